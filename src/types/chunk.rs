@@ -1,0 +1,119 @@
+//! The unit of copy-on-write inside large values.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+static RETAINED_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+/// Bytes in chunks that a write has replaced and that only a snapshot still holds.
+pub fn retained_bytes() -> usize {
+    RETAINED_BYTES.load(Relaxed)
+}
+
+/// The contents of a chunk.
+pub trait Payload: Clone {
+    /// Heap bytes that `clone` allocates. Child chunks are shared, so they do not count.
+    fn heap_bytes(&self) -> usize;
+}
+
+impl Payload for Vec<u8> {
+    fn heap_bytes(&self) -> usize {
+        self.len()
+    }
+}
+
+impl<T: Payload> Payload for Vec<Chunk<T>> {
+    fn heap_bytes(&self) -> usize {
+        self.len() * size_of::<Chunk<T>>()
+    }
+}
+
+/// A piece of a value, shared between the keyspace and a snapshot until one side writes to it.
+pub struct Chunk<T>(Arc<Shared<T>>);
+
+struct Shared<T> {
+    payload: T,
+    charge: Charge,
+}
+
+/// This chunk's part of [`retained_bytes`], given back when the chunk is freed.
+#[derive(Default)]
+struct Charge(AtomicUsize);
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        let bytes = *self.0.get_mut();
+        if bytes != 0 {
+            RETAINED_BYTES.fetch_sub(bytes, Relaxed);
+        }
+    }
+}
+
+impl<T: Payload> Clone for Shared<T> {
+    /// Runs when a writer finds the chunk shared: from here on the original is snapshot overhead.
+    fn clone(&self) -> Self {
+        let bytes = size_of::<Self>() + self.payload.heap_bytes();
+        if self.charge.0.compare_exchange(0, bytes, Relaxed, Relaxed).is_ok() {
+            RETAINED_BYTES.fetch_add(bytes, Relaxed);
+        }
+        Shared { payload: self.payload.clone(), charge: Charge::default() }
+    }
+}
+
+impl<T: Payload> Chunk<T> {
+    pub fn new(payload: T) -> Self {
+        Chunk(Arc::new(Shared { payload, charge: Charge::default() }))
+    }
+
+    /// Write access, after copying the chunk if a snapshot shares it.
+    pub fn make_mut(&mut self) -> &mut T {
+        &mut Arc::make_mut(&mut self.0).payload
+    }
+
+    /// The contents, copied if a snapshot shares them.
+    pub fn into_inner(self) -> T {
+        Arc::unwrap_or_clone(self.0).payload
+    }
+
+    /// The contents for the snapshot's side, which frees a value piece by piece as it goes.
+    /// Unlike [`Chunk::into_inner`], a copy is not charged: the original stays in the keyspace.
+    pub fn release(self) -> T {
+        Arc::try_unwrap(self.0).map_or_else(|shared| shared.payload.clone(), |own| own.payload)
+    }
+}
+
+impl<T> Clone for Chunk<T> {
+    fn clone(&self) -> Self {
+        Chunk(Arc::clone(&self.0))
+    }
+}
+
+impl<T: Payload + Default> Default for Chunk<T> {
+    fn default() -> Self {
+        Chunk::new(T::default())
+    }
+}
+
+impl<T> Deref for Chunk<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0.payload
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_leaves_the_shared_copy_alone_and_charges_it() {
+        let mut live = Chunk::new(vec![1u8; 1000]);
+        let frozen = live.clone();
+        live.make_mut()[0] = 2;
+        assert_eq!((frozen[0], live[0]), (1, 2));
+        assert!(frozen.0.charge.0.load(Relaxed) >= 1000);
+        assert_eq!(live.0.charge.0.load(Relaxed), 0);
+    }
+}
