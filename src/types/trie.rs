@@ -1,1 +1,0 @@
-//! A copy-on-write hash directory.

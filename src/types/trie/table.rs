@@ -1,0 +1,151 @@
+//! The large form of a map: a two-level trie over the low bits of a hash, with buckets as leaves.
+//!
+//! It grows by linear hashing. Each step splits the next bucket in turn, or merges the last one
+//! back, so no write moves more than one bucket's pairs.
+
+use std::io;
+
+use super::bucket::{self, Bucket, Place, footprint};
+use crate::types::chunk::{Chunk, Payload};
+
+const PAGE_BUCKETS: usize = 512;
+/// Bounds on the mean number of pairs in a bucket. One not yet split holds up to twice the mean.
+const LOAD_MAX: usize = 24;
+const LOAD_MIN: usize = 12;
+
+type Page = Vec<Chunk<Bucket>>;
+
+#[derive(Clone)]
+pub struct Table {
+    pages: Vec<Chunk<Page>>,
+    buckets: usize,
+    len: usize,
+    pair_bytes: usize,
+    /// No bucket has ever held more pairs.
+    bucket_len_max: usize,
+}
+
+impl Payload for Table {
+    fn heap_bytes(&self) -> usize {
+        self.pages.heap_bytes()
+    }
+}
+
+impl Table {
+    pub fn new() -> Table {
+        let pages = vec![Chunk::new(vec![Chunk::default()])];
+        Table { pages, buckets: 1, len: 0, pair_bytes: 0, bucket_len_max: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        // A chunk's pointer and its three counters.
+        const CHUNK_BYTES: usize = 4 * size_of::<usize>();
+        size_of::<Table>() + self.pair_bytes + self.buckets * (size_of::<Bucket>() + CHUNK_BYTES)
+    }
+
+    /// The bucket for a hash: by one bit fewer, if that bit's half is not split off yet.
+    #[inline]
+    fn index_of(&self, hash: u64) -> usize {
+        let span = self.buckets.next_power_of_two();
+        let index = hash as usize & (span - 1);
+        if index < self.buckets { index } else { index - span / 2 }
+    }
+
+    #[inline]
+    fn bucket(&self, index: usize) -> &Bucket {
+        &self.pages[index / PAGE_BUCKETS][index % PAGE_BUCKETS]
+    }
+
+    #[inline]
+    fn bucket_mut(&mut self, index: usize) -> &mut Bucket {
+        self.pages[index / PAGE_BUCKETS].make_mut()[index % PAGE_BUCKETS].make_mut()
+    }
+
+    #[inline]
+    pub fn find(&self, hash: u64, key: &[u8]) -> Option<(Place, &[u8])> {
+        self.bucket(self.index_of(hash)).find(hash, key)
+    }
+
+    /// Adds a pair whose key is not here.
+    pub fn push(&mut self, hash: u64, key: &[u8], value: &[u8]) {
+        let bucket = self.bucket_mut(self.index_of(hash));
+        bucket.push(hash, key, value);
+        self.bucket_len_max = bucket.len().max(self.bucket_len_max);
+        self.pair_bytes += footprint(key, value);
+        self.len += 1;
+        if self.len > self.buckets * LOAD_MAX {
+            self.split_next();
+        }
+    }
+
+    pub fn replace(&mut self, place: Place, hash: u64, key: &[u8], value: &[u8]) {
+        let freed = self.bucket_mut(self.index_of(hash)).replace(place, hash, key, value);
+        self.pair_bytes = self.pair_bytes - freed + footprint(key, value);
+    }
+
+    pub fn remove(&mut self, place: Place, hash: u64) {
+        self.pair_bytes -= self.bucket_mut(self.index_of(hash)).remove(place);
+        self.len -= 1;
+        if self.buckets > 1 && self.len < self.buckets * LOAD_MIN {
+            self.merge_last();
+        }
+    }
+
+    fn split_next(&mut self) {
+        let bit = 1 << self.buckets.ilog2();
+        let high = Chunk::new(self.bucket_mut(self.buckets - bit).split_off(bit as u64));
+        if self.buckets.is_multiple_of(PAGE_BUCKETS) {
+            self.pages.push(Chunk::default());
+        }
+        self.pages[self.buckets / PAGE_BUCKETS].make_mut().push(high);
+        self.buckets += 1;
+    }
+
+    fn merge_last(&mut self) {
+        self.buckets -= 1;
+        let page = self.pages[self.buckets / PAGE_BUCKETS].make_mut();
+        let high = page.pop().expect("no page is empty").into_inner();
+        if page.is_empty() {
+            self.pages.pop();
+        }
+        let low = self.bucket_mut(self.buckets - (1 << self.buckets.ilog2()));
+        low.absorb(high);
+        self.bucket_len_max = low.len().max(self.bucket_len_max);
+    }
+
+    /// The bucket at `cursor`, and the next cursor. Cursors count with their bits reversed, so the
+    /// halves of a bucket are neighbours, and a split or merge between calls skips nothing.
+    pub fn scan(&self, cursor: u64) -> (bucket::Pairs<'_>, u64) {
+        let index = self.index_of(cursor);
+        let span = self.buckets.next_power_of_two();
+        let is_split = (index | (span / 2)) < self.buckets;
+        let mask = if is_split { span - 1 } else { span / 2 - 1 } as u64;
+        (self.bucket(index).iter(), (cursor | !mask).reverse_bits().wrapping_add(1).reverse_bits())
+    }
+
+    /// Draws a bucket and a slot until the slot is filled, which gives every pair the same chance.
+    pub fn random(&self, rng: &mut fastrand::Rng) -> Option<(&[u8], &[u8])> {
+        let draw = || self.bucket(rng.usize(..self.buckets)).nth(rng.usize(..self.bucket_len_max));
+        if self.len == 0 { None } else { std::iter::repeat_with(draw).flatten().next() }
+    }
+
+    pub fn duplicate(&self) -> Table {
+        let duplicate_page = |page: &Chunk<Page>| {
+            Chunk::new(page.iter().map(|bucket| Chunk::new(bucket.duplicate())).collect())
+        };
+        Table { pages: self.pages.iter().map(duplicate_page).collect(), ..*self }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        self.pages.iter().flat_map(|page| page.iter()).flat_map(|bucket| bucket.iter())
+    }
+
+    pub fn consume(self, visit: &mut impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
+        let mut buckets = self.pages.into_iter().flat_map(Chunk::release);
+        buckets.try_for_each(|bucket| bucket.iter().try_for_each(|(key, value)| visit(key, value)))
+    }
+}
