@@ -1,0 +1,1 @@
+//! Reads everything that a server holds.

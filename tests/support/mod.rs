@@ -1,0 +1,36 @@
+//! Shared by the integration tests: real servers, and a client to talk to them.
+// Each test binary uses its own part of this module.
+#![allow(dead_code, unused_imports)]
+
+mod client;
+pub mod contents;
+pub mod dataset;
+mod ports;
+mod reply;
+mod server;
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub use client::{Client, encode};
+pub use ports::Port;
+pub use reply::Reply;
+pub use server::{Builder, Failure, Peer, RINGKEEP, Server};
+
+/// How long anything may take before a test fails. Generous, since test machines are busy.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls until `condition` holds, and panics naming `what` if it never does.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A path in the folder of public sample files beside the checkout.
+pub fn shared(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(path)
+}
