@@ -1,1 +1,108 @@
-//! The seam between the server and its storage.
+//! The storage seam: every byte that is stored or loaded passes through a [`Disk`].
+//!
+//! Calls on [`Disk`] and [`File`] block, so workers never make them. Writes and syncs that should
+//! overlap with other work go through a [`Queue`], one for each thread.
+
+mod buffer;
+mod queue;
+mod stream;
+mod system;
+mod threads;
+#[cfg(test)]
+pub mod twin;
+mod uring;
+
+use std::any::Any;
+use std::io;
+use std::os::fd::RawFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use buffer::{BLOCK_BYTES, Buffer};
+pub use queue::{Completion, Queue, Request};
+pub use stream::{FileReader, NewFile};
+pub use system::{Backend, SystemDisk};
+
+/// What a disk is assumed to write whole or not at all.
+pub const SECTOR_BYTES: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Open {
+    Read,
+    /// Reads and writes a file that exists.
+    Write,
+    /// As `Write`, past the page cache: only whole blocks from a [`Buffer`]. Not every file system can.
+    Direct,
+    /// As `Write`, on a file that is created or emptied.
+    Create,
+}
+
+/// A claim on a file name, released on drop or when the process ends.
+pub type Lock = Box<dyn Any + Send + Sync>;
+
+pub trait Disk: Send + Sync {
+    fn open(&self, path: &Path, mode: Open) -> io::Result<Arc<dyn File>>;
+    /// The size of a file, or `None` if nothing has that name.
+    fn size(&self, path: &Path) -> io::Result<Option<u64>>;
+    /// The paths of a directory's entries, sorted.
+    fn list(&self, dir: &Path) -> io::Result<Vec<PathBuf>>;
+    /// Succeeds if the directory exists already.
+    fn create_dir(&self, dir: &Path) -> io::Result<()>;
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Succeeds if the file is gone already.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Makes creations, renames and removals in a directory durable.
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Claims a name, whether or not a file has it. `None` if it is claimed already.
+    fn lock(&self, path: &Path) -> io::Result<Option<Lock>>;
+    /// A queue for the calling thread, with buffers that are registered if the kernel allows.
+    fn queue(&self, buffer_count: usize, buffer_bytes: usize) -> (Queue, Vec<Buffer>);
+    /// A monotonic clock. It is part of the seam so that a simulated disk can be slow.
+    fn now(&self) -> Duration;
+}
+
+pub trait File: Send + Sync {
+    fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<usize>;
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize>;
+    /// `fdatasync`. After a failure, whatever was not synced before has to be written again.
+    fn sync(&self) -> io::Result<()>;
+    fn size(&self) -> io::Result<u64>;
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    /// The descriptor for a ring; a simulated file has none.
+    fn descriptor(&self) -> Option<RawFd>;
+
+    fn read_exact_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+        transfer_all(bytes.len(), io::ErrorKind::UnexpectedEof, |done| {
+            self.read_at(&mut bytes[done..], offset + done as u64)
+        })
+    }
+
+    fn write_all_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        transfer_all(bytes.len(), io::ErrorKind::WriteZero, |done| {
+            self.write_at(&bytes[done..], offset + done as u64)
+        })
+    }
+}
+
+fn transfer_all(
+    total: usize,
+    stalled: io::ErrorKind,
+    mut transfer: impl FnMut(usize) -> io::Result<usize>,
+) -> io::Result<()> {
+    let mut done = 0;
+    while done < total {
+        match transfer(done) {
+            Ok(0) => return Err(stalled.into()),
+            Ok(count) => done += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+/// The directory that holds `path`; `.` for a bare name.
+pub fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

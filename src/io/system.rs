@@ -1,0 +1,215 @@
+//! The host's file system.
+
+use std::fs::{self, OpenOptions};
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::threads::ThreadDriver;
+use super::uring::RingDriver;
+use super::{Buffer, Disk, File, Lock, Open, Queue, directory_of};
+
+/// How queues reach the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// A queue whose ring cannot be created uses threads instead.
+    Uring,
+    Threads,
+}
+
+pub struct SystemDisk {
+    backend: Backend,
+    started: Instant,
+}
+
+impl SystemDisk {
+    pub fn shared(backend: Backend) -> Arc<dyn Disk> {
+        Arc::new(Self { backend, started: Instant::now() })
+    }
+}
+
+impl Disk for SystemDisk {
+    fn open(&self, path: &Path, mode: Open) -> io::Result<Arc<dyn File>> {
+        let file = OpenOptions::new()
+            .read(true)
+            .write(mode != Open::Read)
+            .create(mode == Open::Create)
+            .truncate(mode == Open::Create)
+            .custom_flags(if mode == Open::Direct { libc::O_DIRECT } else { 0 })
+            .open(path)?;
+        Ok(Arc::new(file))
+    }
+
+    fn size(&self, path: &Path) -> io::Result<Option<u64>> {
+        match fs::metadata(path) {
+            Ok(metadata) => Ok(Some(metadata.len())),
+            // A dangling link is a file that cannot be reached, not an absent one.
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<PathBuf>> {
+        let mut paths =
+            fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+        paths.sort();
+        Ok(paths)
+    }
+
+    fn create_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::create_dir(dir).or_else(|error| if dir.is_dir() { Ok(()) } else { Err(error) })
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path).or_else(|error| {
+            if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
+        })
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        match fs::File::open(dir)?.sync_all() {
+            // Some file systems have no such operation, and need none.
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Locks one byte of the directory, chosen by the name. That leaves no lock file behind and
+    /// survives the file being replaced. A directory takes only shared locks, so the claim is to
+    /// take one and then see that nobody else has.
+    fn lock(&self, path: &Path) -> io::Result<Option<Lock>> {
+        let dir = fs::File::open(directory_of(path))?;
+        let mut digest = crc64fast::Digest::new();
+        digest.write(path.file_name().unwrap_or_default().as_bytes());
+        let byte = (digest.sum64() >> 2) as libc::off_t;
+        lock_byte(&dir, libc::F_OFD_SETLK, libc::F_RDLCK, byte)?;
+        let rival = lock_byte(&dir, libc::F_OFD_GETLK, libc::F_WRLCK, byte)?;
+        Ok((rival == libc::F_UNLCK).then(|| Box::new(dir) as Lock))
+    }
+
+    fn queue(&self, buffer_count: usize, buffer_bytes: usize) -> (Queue, Vec<Buffer>) {
+        let mut buffers: Vec<_> = (0..buffer_count).map(|_| Buffer::new(buffer_bytes)).collect();
+        if self.backend == Backend::Uring {
+            match RingDriver::new() {
+                Ok(driver) => {
+                    if let Err(error) = driver.register(&mut buffers) {
+                        log::info!(
+                            "Disk buffers are not registered with io_uring (is memlock low?): {error}"
+                        );
+                    }
+                    return (Queue::new(driver), buffers);
+                }
+                Err(error) => log::info!("No io_uring for disk writes, using a thread: {error}"),
+            }
+        }
+        (Queue::new(ThreadDriver::default()), buffers)
+    }
+
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+}
+
+/// Returns the lock type that the kernel reports back.
+fn lock_byte(dir: &fs::File, command: i32, kind: i32, byte: libc::off_t) -> io::Result<i32> {
+    let mut lock = libc::flock {
+        l_type: kind as i16,
+        l_whence: libc::SEEK_SET as i16,
+        l_start: byte,
+        l_len: 1,
+        l_pid: 0,
+    };
+    // SAFETY: the descriptor is open, and both commands take a pointer to one `flock`.
+    if unsafe { libc::fcntl(dir.as_raw_fd(), command, &raw mut lock) } == -1 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(lock.l_type.into())
+}
+
+impl File for fs::File {
+    fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<usize> {
+        FileExt::read_at(self, bytes, offset)
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
+        FileExt::write_at(self, bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn descriptor(&self) -> Option<RawFd> {
+        Some(self.as_raw_fd())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::io::Request;
+
+    const BACKENDS: [Backend; 2] = [Backend::Uring, Backend::Threads];
+
+    #[test]
+    fn a_name_is_claimed_once_until_released() {
+        let dir = tempfile::tempdir().unwrap();
+        let disk = SystemDisk::shared(Backend::Threads);
+        let claim = disk.lock(&dir.path().join("a")).unwrap();
+        assert!(claim.is_some());
+        assert!(disk.lock(&dir.path().join("a")).unwrap().is_none());
+        assert!(disk.lock(&dir.path().join("b")).unwrap().is_some());
+        drop(claim);
+        assert!(disk.lock(&dir.path().join("a")).unwrap().is_some());
+    }
+
+    #[test]
+    fn more_requests_than_the_depth_all_complete() {
+        for backend in BACKENDS {
+            let dir = tempfile::tempdir().unwrap();
+            let disk = SystemDisk::shared(backend);
+            let file = disk.open(&dir.path().join("f"), Open::Create).unwrap();
+            let (mut queue, buffers) = disk.queue(40, 4096);
+            for (index, mut buffer) in (0u8..).zip(buffers) {
+                buffer[1] = index;
+                queue.submit(Request::write(&file, buffer, 1..2, index.into()).then_sync());
+            }
+            assert_eq!(
+                std::iter::from_fn(|| queue.wait()).filter(|done| done.result.is_ok()).count(),
+                40
+            );
+            assert_eq!(fs::read(dir.path().join("f")).unwrap(), (0..40).collect::<Vec<u8>>());
+
+            queue.submit(Request::sync(&file));
+            std::iter::repeat_with(|| queue.poll()).flatten().next().unwrap().result.unwrap();
+        }
+    }
+
+    #[test]
+    fn a_failed_write_is_reported_rather_than_its_cancelled_sync() {
+        for backend in BACKENDS {
+            let disk = SystemDisk::shared(backend);
+            let existing = tempfile::NamedTempFile::new().unwrap();
+            let file = disk.open(existing.path(), Open::Read).unwrap();
+            let (mut queue, mut buffers) = disk.queue(1, 4096);
+            let done = queue.run(Request::write(&file, buffers.remove(0), 0..10, 0).then_sync());
+            assert_eq!(done.result.unwrap_err().raw_os_error(), Some(libc::EBADF));
+        }
+    }
+}
