@@ -4,12 +4,15 @@
 mod acl;
 mod aof;
 mod config;
+mod doorbell;
 mod glob;
 mod host;
 mod io;
+mod journal;
 mod long_double;
 mod number;
 mod rdb;
+mod resp;
 mod script;
 mod snapshot;
 mod tools;
