@@ -1,0 +1,1 @@
+//! Loads an RDB into a keyspace.
