@@ -1,1 +1,28 @@
-//! The RDB format. A codec: it knows nothing of files or the server.
+//! The RDB format, and a data set as commands. A codec: it knows nothing of files or the server.
+
+mod checksum;
+mod commands;
+mod decode;
+mod decode_stream;
+mod encode;
+mod encode_stream;
+mod encoder;
+mod error;
+mod format;
+mod frame;
+mod input;
+pub mod lzf;
+mod output;
+mod packed;
+mod payload;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+pub use checksum::Checksum;
+pub use decode::Decoded;
+pub use encoder::{Encoder, Format};
+pub use error::{Error, Problem, Result, printable_key};
+pub use frame::Run;
+pub use payload::{PayloadError, dump_functions, dump_value, restore_functions, restore_value};
+pub use reader::{Entry, Reader, Record, Usage, verify};
