@@ -1,6 +1,9 @@
 //! Looking up, setting and showing a directive by name.
 
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
+
+use parking_lot::Mutex;
 
 use super::Config;
 use super::foreign::foreign_directives;
@@ -104,5 +107,17 @@ impl Directive {
             _ => vec![quote(&self.show(config))],
         };
         values.iter().map(|value| format!("{} {value}", self.name)).collect()
+    }
+}
+
+impl Config {
+    /// Says which of the given directives have no effect, once for each in the life of the process.
+    pub fn log_ignored(&self) {
+        static LOGGED: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
+        for Directive { name, note, .. } in DIRECTIVES.iter() {
+            if self.remembered.contains_key(name) && LOGGED.lock().insert(name) {
+                log::info!("The directive '{name}' is ignored: {note}");
+            }
+        }
     }
 }

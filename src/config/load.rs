@@ -53,6 +53,21 @@ impl Config {
     }
 }
 
+/// What a file with this text sets. Lines in error set nothing.
+pub fn parse_text(text: &[u8]) -> Config {
+    let mut loader = Loader::default();
+    for line in text.split(|&byte| byte == b'\n') {
+        let _ = loader.read_lines(line, "");
+    }
+    // A relative `dir` depends on where the server is started, so it is left as it is.
+    if loader.config.dir.is_absolute()
+        && let Ok(dir) = resolve_directory(&loader.config.dir)
+    {
+        loader.config.dir = dir;
+    }
+    loader.config
+}
+
 /// Turns `--name value ... --name ...` into one list of words for each directive.
 fn group_options(args: Vec<Word>) -> Result<Vec<Vec<Word>>, ConfigError> {
     let mut options: Vec<Vec<Word>> = Vec::new();
@@ -163,14 +178,15 @@ impl Loader {
             );
             return Err(ConfigError::new(place, cause));
         }
-        self.depth += 1;
         let paths = expand_wildcards(&self.config.dir, Path::new(OsStr::from_bytes(pattern)));
         for path in paths.map_err(|error| {
             ConfigError::new(place, format!("cannot list {}: {error}", quote(pattern)))
         })? {
-            self.read_file(&path, place)?;
+            self.depth += 1;
+            let outcome = self.read_file(&path, place);
+            self.depth -= 1;
+            outcome?;
         }
-        self.depth -= 1;
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 mod directive;
 mod foreign;
 mod load;
+mod rewrite;
 mod settings;
 mod syntax;
 mod table;
@@ -10,8 +11,11 @@ mod text;
 mod values;
 mod words;
 
-pub use load::ConfigError;
+pub use directive::{Access, DIRECTIVES, Directive};
+pub use load::{ConfigError, resolve_directory};
+pub use rewrite::rewrite;
 pub use settings::Settings;
-pub use table::Config;
+pub use table::{Config, THREADS_MAX};
+pub use text::{is_remark, read_text};
 pub use values::*;
 pub use words::{UnbalancedQuotes, quote, split_args};

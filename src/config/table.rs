@@ -51,6 +51,8 @@ macro_rules! directives {
     };
 }
 
+pub const THREADS_MAX: usize = 64;
+
 const INT: i128 = i32::MAX as i128;
 const LONG: i128 = i64::MAX as i128;
 const PORT: Integer = Integer(0, 65535);
@@ -70,7 +72,7 @@ fn default_save() -> Vec<SaveRule> {
 
 directives! {
     /// Worker threads. 0 means one for each CPU that affinity and the cgroup's quota allow.
-    threads: usize = 0, Integer(0, 64), Fixed;
+    threads: usize = 0, Integer(0, THREADS_MAX as i128), Fixed;
     /// Pin each worker to one CPU.
     pin_threads: bool = true, Switch, Fixed;
     /// `uring`, `epoll`, or `auto`: io_uring where the kernel allows it.
