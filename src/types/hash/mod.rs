@@ -2,20 +2,21 @@
 
 use std::io;
 
+use super::ZSet;
 use super::trie::Map;
 
-/// The latest expiry time that a field can have, as in Redis. Later ones are lowered to it.
+/// The latest expiry time that a Redis file can give a field. Later ones are lowered to it.
 pub const EXPIRY_MS_MAX: i64 = (1 << 48) - 1;
 
 #[derive(Clone, Default)]
 pub struct Hash {
     fields: Map,
-    /// The fields that have a TTL, with their expiry time. Never empty.
-    expiries: Option<Box<Map>>,
+    /// The fields that have a TTL, scored by expiry time, which a float holds exactly. Never empty.
+    expiries: Option<Box<ZSet>>,
 }
 
-fn expiry_in(expiries: Option<&Map>, field: &[u8]) -> Option<i64> {
-    Some(i64::from_le_bytes(expiries?.get(field)?.try_into().ok()?))
+fn expiry_in(expiries: Option<&ZSet>, field: &[u8]) -> Option<i64> {
+    expiries?.score(field).map(|expiry_ms| expiry_ms as i64)
 }
 
 impl Hash {
@@ -80,7 +81,7 @@ impl Hash {
         match expiry_ms {
             Some(expiry_ms) if self.get(field).is_some() => {
                 let expiry_ms = expiry_ms.clamp(0, EXPIRY_MS_MAX);
-                self.expiries.get_or_insert_default().insert(field, &expiry_ms.to_le_bytes());
+                self.expiries.get_or_insert_default().insert(field, expiry_ms as f64);
             }
             _ => self.persist(field),
         }
@@ -88,7 +89,7 @@ impl Hash {
 
     #[inline]
     fn persist(&mut self, field: &[u8]) {
-        self.expiries.take_if(|all| all.remove(field) && all.len() == 0);
+        self.expiries.take_if(|all| all.remove(field) && all.is_empty());
     }
 
     /// The earliest expiry time of any field, as Unix time in milliseconds.
@@ -97,11 +98,7 @@ impl Hash {
     }
 
     fn next_expiry(&self) -> Option<(&[u8], i64)> {
-        self.expiries
-            .as_ref()?
-            .iter()
-            .filter_map(|(field, _)| Some((field, self.expiry_ms(field)?)))
-            .min_by_key(|pair| pair.1)
+        self.expiries.as_ref()?.get(0).map(|(field, expiry_ms)| (field, expiry_ms as i64))
     }
 
     /// Removes up to `limit` fields whose TTL is before `now_ms`, and returns their names.
