@@ -3,10 +3,14 @@
 mod directive;
 mod foreign;
 mod load;
+#[cfg(test)]
+mod reference;
 mod rewrite;
 mod settings;
 mod syntax;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 mod values;
 mod words;

@@ -171,6 +171,8 @@ directives! {
     stop_writes_on_bgsave_error: bool = true, Switch, Live;
     /// Flush a snapshot to disk as it is written.
     rdb_save_incremental_fsync: bool = true, Switch, Live;
+    /// Microseconds that a snapshot waits for each key, for tests.
+    rdb_key_save_delay: u64 = 0, Integer(0, INT), Live;
     /// With persistence off, keep no snapshot file from replication.
     rdb_del_sync_files: bool = false, Switch, Live;
     /// Keep the append-only file.
@@ -255,6 +257,8 @@ directives! {
 
     /// Milliseconds after which a running script makes other clients get BUSY.
     busy_reply_threshold ["lua-time-limit"]: u64 = 5000, Integer(0, LONG), Live;
+    /// Most memory for the heap of each Lua interpreter.
+    script_memory_limit: usize = 1 << 30, Memory(1 << 20, 2 << 30), Live;
     /// Microseconds from which a command enters the slow log. Negative turns it off.
     slowlog_log_slower_than ["commandlog-execution-slower-than"]: i64 = 10000, Integer(-1, LONG), Live;
     /// Most entries in the slow log.
