@@ -1,1 +1,3 @@
 //! Snapshots of the keyspace.
+
+pub mod load;

@@ -1,6 +1,7 @@
 //! The subcommands: offline checks and repair, point-in-time restore, and backup.
 
 mod backup;
+mod check_rdb;
 mod console;
 
 use std::ffi::OsString;
@@ -25,7 +26,10 @@ struct Invocation {
 }
 
 #[derive(Subcommand)]
-enum Tool {}
+enum Tool {
+    /// Copy a running server's data into a directory, verify the copy and thin out older ones
+    Backup(backup::Options),
+}
 
 /// What a tool found or did, in both output forms.
 pub struct Report {
@@ -75,7 +79,9 @@ pub fn run() -> Option<ExitCode> {
 }
 
 impl Tool {
-    fn run(&self, _console: &Console) -> Result<Report, ToolError> {
-        match *self {}
+    fn run(&self, console: &Console) -> Result<Report, ToolError> {
+        match self {
+            Tool::Backup(options) => backup::run(options, console),
+        }
     }
 }
