@@ -27,6 +27,8 @@ struct Invocation {
 
 #[derive(Subcommand)]
 enum Tool {
+    /// Check an RDB file and summarise its keys
+    CheckRdb(check_rdb::Options),
     /// Copy a running server's data into a directory, verify the copy and thin out older ones
     Backup(backup::Options),
 }
@@ -81,6 +83,7 @@ pub fn run() -> Option<ExitCode> {
 impl Tool {
     fn run(&self, console: &Console) -> Result<Report, ToolError> {
         match self {
+            Tool::CheckRdb(options) => check_rdb::run(options, console),
             Tool::Backup(options) => backup::run(options, console),
         }
     }
