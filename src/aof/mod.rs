@@ -1,1 +1,222 @@
-//! The append-only file.
+//! The append-only file: Redis 7's layout, with checksummed batches. See `docs/durability.md`.
+//!
+//! The log thread ([`writer`]) alone writes to the log. Other threads steer it through [`Aof`].
+
+mod annotation;
+mod catalog;
+mod increment;
+mod manifest;
+mod reader;
+mod recovery;
+mod repair;
+mod replay;
+mod retention;
+mod rewrite;
+mod stats;
+mod tail;
+mod tuning;
+mod writer;
+
+use std::io;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::config::{AppendFsync, Config, Settings};
+use crate::io::{Disk, Lock};
+use crate::journal::{Consumer, Hold, Journal};
+pub use annotation::Annotation;
+use catalog::Catalog;
+pub use catalog::{BaseFormat, Layout, claim};
+use increment::OpenFile;
+pub use manifest::{Entry, Manifest};
+pub use reader::{Commands, Fault, FaultKind, Reader, Span, starts_with_rdb};
+pub use repair::{cut_tail, reannotate};
+pub use replay::{LoadError, Target};
+pub use retention::generations;
+pub use rewrite::Rewrite;
+use stats::Stats;
+pub use writer::Follower;
+use writer::Writer;
+
+/// Held over disk work, so never by a worker.
+type SharedCatalog = Arc<Mutex<Catalog>>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Mode {
+    #[default]
+    Off,
+    /// Turned on while running. Nothing is recoverable until a rewrite has made the first base.
+    Starting,
+    On,
+}
+
+/// A rewrite's request that the log move to a new increment at its marker.
+struct Switch {
+    rewrite: u64,
+    catalog: SharedCatalog,
+    outcome: Option<io::Result<()>>,
+}
+
+/// What the log thread shares with the others. Never held over disk work.
+#[derive(Default)]
+struct Control {
+    mode: Mode,
+    /// How often the AOF was turned on. Each time starts a history that no earlier file may continue.
+    enablings: u64,
+    /// The log that recovery left ready for appending.
+    recovered: Option<(OpenFile, SharedCatalog)>,
+    /// The directory stays locked for as long as the log or a rewrite uses it.
+    catalog: Weak<Mutex<Catalog>>,
+    snapshot_lock: Option<Lock>,
+    switch: Option<Switch>,
+    rewrites_begun: u64,
+    last_committed_rewrite: u64,
+    first_base_failed: bool,
+    flushes_wanted: u64,
+    flushes_done: u64,
+    /// Why the log cannot be written at present.
+    disk_error: Option<String>,
+    stats: Stats,
+}
+
+pub struct Status {
+    pub current_size: u64,
+    pub base_size: u64,
+    /// The AOF was turned on, and protects nothing until a rewrite succeeds.
+    pub needs_base: bool,
+    pub error: Option<String>,
+}
+
+pub struct Aof {
+    disk: Arc<dyn Disk>,
+    journal: Arc<Journal>,
+    settings: Arc<Settings>,
+    control: Mutex<Control>,
+    /// Signals a finished switch or flush, a disk error and a change of mode.
+    progress: Condvar,
+    job_running: AtomicBool,
+}
+
+impl Aof {
+    /// Off, until [`Self::recover`] or [`Self::enable`].
+    pub fn new(disk: Arc<dyn Disk>, journal: Arc<Journal>, settings: Arc<Settings>) -> Arc<Self> {
+        let (control, progress, job_running) = Default::default();
+        Arc::new(Self { disk, journal, settings, control, progress, job_running })
+    }
+
+    /// Starts the journal's only reader. It runs even while the AOF is off, for `follower`.
+    pub fn spawn_log_thread(
+        self: &Arc<Self>,
+        mut follower: impl Follower + Send + 'static,
+    ) -> io::Result<()> {
+        let aof = Arc::clone(self);
+        let run = move || {
+            let mut writer = Writer::new(Arc::clone(&aof));
+            loop {
+                aof.journal.wait_for_kick(writer.step(&mut follower));
+            }
+        };
+        std::thread::Builder::new().name("log".into()).spawn(run).map(drop)
+    }
+
+    /// Turns the AOF on; a rewrite must follow. Under `always`, writes wait for it to finish.
+    ///
+    /// Whoever replaces the data set without the journal calls [`Self::disable`] and this before
+    /// the next write, so that the old log is not continued.
+    pub fn enable(&self) {
+        let mut control = self.control.lock();
+        if control.mode == Mode::Off {
+            self.turn_on(&mut control, Mode::Starting);
+        }
+    }
+
+    fn turn_on(&self, control: &mut Control, mode: Mode) {
+        control.enablings += 1;
+        self.journal.set_recording(Consumer::Aof, true);
+        self.set_mode(control, mode);
+    }
+
+    /// Turns the AOF off. The log thread completes the file, and a running rewrite will fail.
+    pub fn disable(&self) {
+        self.set_mode(&mut self.control.lock(), Mode::Off);
+    }
+
+    fn set_mode(&self, control: &mut Control, mode: Mode) {
+        control.mode = mode;
+        control.switch = None;
+        control.first_base_failed = false;
+        self.update_hold(control);
+        self.progress.notify_all();
+    }
+
+    /// Call after a change of `appendfsync` or `no-appendfsync-on-rewrite`, before answering it.
+    pub fn apply_settings(&self) {
+        self.update_hold(&self.control.lock());
+    }
+
+    /// Says whether a save or rewrite is running, for `no-appendfsync-on-rewrite`.
+    pub fn set_job_running(&self, running: bool) {
+        self.job_running.store(running, SeqCst);
+        self.apply_settings();
+    }
+
+    fn update_hold(&self, control: &Control) {
+        self.journal.set_hold(match (control.mode, self.policy(&self.settings.get())) {
+            (Mode::Off, _) => Hold::Nothing,
+            (_, AppendFsync::Always) => Hold::WritesAndReads,
+            _ => Hold::Writes,
+        });
+        self.journal.kick();
+    }
+
+    fn policy(&self, config: &Config) -> AppendFsync {
+        if config.no_appendfsync_on_rewrite && self.job_running.load(SeqCst) {
+            AppendFsync::No
+        } else {
+            config.appendfsync
+        }
+    }
+
+    /// Blocks until everything recorded so far is synced, in a file that Redis can load.
+    /// Later writes simply continue the log.
+    pub fn flush(&self) -> io::Result<()> {
+        let mut control = self.control.lock();
+        control.flushes_wanted += 1;
+        let ticket = control.flushes_wanted;
+        self.await_log_thread(&mut control, |control| control.flushes_done >= ticket)
+    }
+
+    fn await_log_thread(
+        &self,
+        control: &mut MutexGuard<Control>,
+        is_done: impl Fn(&Control) -> bool,
+    ) -> io::Result<()> {
+        self.journal.kick();
+        while !is_done(control) {
+            if let Some(error) = &control.disk_error {
+                return Err(io::Error::other(format!("the AOF cannot be written: {error}")));
+            }
+            self.progress.wait(control);
+        }
+        Ok(())
+    }
+
+    pub fn status(&self) -> Status {
+        let control = self.control.lock();
+        Status {
+            current_size: control.stats.current_bytes(),
+            base_size: control.stats.base_bytes,
+            needs_base: control.mode == Mode::Starting,
+            error: control.disk_error.clone(),
+        }
+    }
+
+    /// The fields of `INFO persistence` that exist only while the AOF is on.
+    pub fn info(&self) -> Vec<(&'static str, u64)> {
+        let control = self.control.lock();
+        if control.mode == Mode::Off { Vec::new() } else { control.stats.fields(self.disk.now()) }
+    }
+}

@@ -31,6 +31,34 @@ impl Read for FileReader {
     }
 }
 
+/// Bytes in memory as a read-only file, for tests and fuzz targets.
+#[cfg(any(test, feature = "internals"))]
+impl File for Vec<u8> {
+    fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.get(offset as usize..).unwrap_or_default().read(bytes)
+    }
+
+    fn write_at(&self, _bytes: &[u8], _offset: u64) -> io::Result<usize> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.len() as u64)
+    }
+
+    fn truncate(&self, _size: u64) -> io::Result<()> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn descriptor(&self) -> Option<std::os::fd::RawFd> {
+        None
+    }
+}
+
 /// A file written under a temporary name, which is removed on drop unless it was finished.
 ///
 /// The name is locked meanwhile, so another server that starts in the same directory does not take

@@ -90,8 +90,14 @@ impl Disk for SystemDisk {
         let mut digest = crc64fast::Digest::new();
         digest.write(path.file_name().unwrap_or_default().as_bytes());
         let byte = (digest.sum64() >> 2) as libc::off_t;
-        lock_byte(&dir, libc::F_OFD_SETLK, libc::F_RDLCK, byte)?;
-        let rival = lock_byte(&dir, libc::F_OFD_GETLK, libc::F_WRLCK, byte)?;
+        let rival = lock_byte(&dir, libc::F_OFD_SETLK, libc::F_RDLCK, byte)
+            .and_then(|_| lock_byte(&dir, libc::F_OFD_GETLK, libc::F_WRLCK, byte))
+            .unwrap_or_else(|error| {
+                log::warn!(
+                    "Can't lock {path:?}, so nothing keeps a second server from it: {error}"
+                );
+                libc::F_UNLCK
+            });
         Ok((rival == libc::F_UNLCK).then(|| Box::new(dir) as Lock))
     }
 

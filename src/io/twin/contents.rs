@@ -56,6 +56,9 @@ impl Contents {
             }
         }
         self.stored_size = take_until(&mut self.dirty_sizes, horizon).unwrap_or(self.stored_size);
+        if self.dirty_sizes.is_empty() {
+            self.stored.truncate(self.stored_size.next_multiple_of(SECTOR_BYTES));
+        }
     }
 
     /// As Linux does, marks every sector clean whether or not it was stored. Reads still see them.

@@ -1,0 +1,233 @@
+//! The file being appended to: how batches are framed, written and synced.
+
+use std::io;
+use std::mem;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::annotation::{ANNOTATION_BYTES, Annotation, Fingerprint};
+use super::tail::{Tail, block_start};
+use super::tuning::{DIRECT_WRITES, PREPARED_BATCH_BYTES_MAX, PREPARED_BYTES};
+use crate::io::{Buffer, Disk, File, Open, Queue, Request};
+use crate::journal::Selector;
+
+/// A log that is synced to its end, and ends in a batch.
+pub struct OpenFile {
+    buffered: Arc<dyn File>,
+    direct: Option<Arc<dyn File>>,
+    size: u64,
+    last_block: Vec<u8>,
+}
+
+impl OpenFile {
+    pub fn create(disk: &dyn Disk, path: &Path) -> io::Result<Self> {
+        seal(&*disk.open(path, Open::Create)?, 0)?;
+        Self::open(disk, path)
+    }
+
+    pub fn open(disk: &dyn Disk, path: &Path) -> io::Result<Self> {
+        let buffered = disk.open(path, Open::Write)?;
+        let direct = DIRECT_WRITES.then(|| disk.open(path, Open::Direct).ok()).flatten();
+        let size = buffered.size()?;
+        let mut last_block = vec![0; (size - block_start(size)) as usize];
+        buffered.read_exact_at(&mut last_block, block_start(size))?;
+        Ok(Self { buffered, direct, size, last_block })
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+}
+
+/// Appends an empty batch to a file of `size` synced bytes, and syncs it.
+pub fn seal(file: &dyn File, size: u64) -> io::Result<()> {
+    file.write_all_at(&Annotation::seal(size).encode(), size)?;
+    file.sync()
+}
+
+/// Offsets obey `synced <= written <= tail.end()`.
+pub struct Increment {
+    buffered: Arc<dyn File>,
+    direct: Option<Arc<dyn File>>,
+    pub written: u64,
+    pub synced: u64,
+    /// How far zeros may have been written beyond the log.
+    prepared: u64,
+    zeros: Buffer,
+    /// The end of the last seal, or of what the file held when it was opened.
+    sealed: u64,
+    /// Where the annotation of the batch being gathered goes.
+    open_batch: Option<u64>,
+    selector: Selector,
+    timestamp_seconds: u64,
+}
+
+impl Increment {
+    pub fn new(file: OpenFile, tail: &mut Tail) -> Self {
+        let OpenFile { buffered, direct, size, last_block } = file;
+        tail.reset(size, &last_block);
+        Self {
+            buffered,
+            direct,
+            written: size,
+            synced: size,
+            prepared: 0,
+            zeros: Buffer::default(),
+            sealed: size,
+            open_batch: None,
+            selector: Selector::default(),
+            timestamp_seconds: 0,
+        }
+    }
+
+    /// Adds Redis's `#TS` line, once a second. It stands between batches, where Redis's tools may cut.
+    pub fn add_timestamp(&mut self, tail: &mut Tail, time_ms: u64) {
+        if self.open_batch.is_none() && time_ms / 1000 > self.timestamp_seconds {
+            self.timestamp_seconds = time_ms / 1000;
+            tail.append(format!("#TS:{}\r\n", self.timestamp_seconds).as_bytes());
+        }
+    }
+
+    #[inline]
+    pub fn add_commands(&mut self, tail: &mut Tail, db: u32, commands: &[u8]) {
+        for bytes in [self.selector.select(db), commands] {
+            if self.open_batch.is_none() && !bytes.is_empty() {
+                self.open_batch = Some(tail.end());
+                tail.append(&[0; ANNOTATION_BYTES]);
+            }
+            tail.append(bytes);
+        }
+    }
+
+    /// A flush is a batch of its own, without even its SELECT, so that deleting it harms nothing else.
+    pub fn add_flush(&mut self, tail: &mut Tail, db: u32, command: &[u8], time_ms: u64) {
+        self.add_commands(tail, db, &[]);
+        self.end_batch(tail, time_ms);
+        tail.append(
+            &Annotation {
+                is_flush: true,
+                durable: self.synced,
+                time_ms,
+                ..Annotation::of(command)
+            }
+            .encode(),
+        );
+        tail.append(command);
+    }
+
+    pub fn end_batch(&mut self, tail: &mut Tail, time_ms: u64) {
+        if let Some(start) = self.open_batch.take() {
+            let parts = tail.parts(start + ANNOTATION_BYTES as u64..tail.end());
+            let commands = Fingerprint::of(parts.map(|part| tail.bytes(&part)));
+            tail.overwrite(
+                start,
+                &Annotation { is_flush: false, commands, durable: self.synced, time_ms }.encode(),
+            );
+        }
+    }
+
+    /// Adds an empty batch that vouches for all the others, which must be synced.
+    pub fn add_seal(&mut self, tail: &mut Tail) {
+        assert_eq!(self.synced, tail.end());
+        if self.sealed < tail.end() {
+            tail.append(&Annotation::seal(self.synced).encode());
+            self.sealed = tail.end();
+        }
+    }
+
+    /// Copies what is new into the page cache. A ring would hand that to a kernel thread, which
+    /// costs more than doing it here.
+    pub fn write(&mut self, tail: &Tail) -> io::Result<()> {
+        for part in tail.parts(self.written..tail.end()) {
+            self.buffered.write_all_at(tail.bytes(&part), part.offset)?;
+        }
+        self.written = tail.end();
+        Ok(())
+    }
+
+    /// Covers what is written now. Its success must be reported with [`Self::note_synced`].
+    pub fn sync_request(&self) -> Request {
+        Request::sync(&self.buffered)
+    }
+
+    pub fn note_synced(&mut self, tail: &mut Tail, offset: u64) {
+        self.synced = offset;
+        tail.release(offset);
+    }
+
+    /// Writes what is new with a linked sync, on an idle queue.
+    ///
+    /// A direct write repeats the synced start of its first block. Those bytes do not change, so
+    /// they survive whichever of the block's sectors a power cut lets through.
+    pub fn write_durably(&mut self, tail: &mut Tail, queue: &mut Queue) -> io::Result<()> {
+        let padded_end = tail.pad();
+        self.prepare_space(padded_end, tail.end() - self.written);
+        let (file, range) = match &self.direct {
+            Some(direct) => (direct, block_start(self.written)..padded_end),
+            None => (&self.buffered, self.written..tail.end()),
+        };
+        let result = tail.parts(range.clone()).try_for_each(|part| {
+            let buffer = mem::take(tail.segment_mut(&part));
+            let request = Request::write(file, buffer, part.range.clone(), part.offset);
+            let is_last = part.offset + part.range.len() as u64 == range.end;
+            let completion = queue.run(if is_last { request.then_sync() } else { request });
+            *tail.segment_mut(&part) = completion.buffer;
+            completion.result
+        });
+        match result {
+            // The file system opened the file for direct writes, but does not take ours.
+            Err(error)
+                if error.raw_os_error() == Some(libc::EINVAL) && self.direct.take().is_some() =>
+            {
+                self.rewrite_unsynced(tail)
+            }
+            Err(error) => Err(error),
+            Ok(()) => {
+                self.written = tail.end();
+                self.note_synced(tail, self.written);
+                Ok(())
+            }
+        }
+    }
+
+    fn prepare_space(&mut self, padded_end: u64, batch_bytes: u64) {
+        if padded_end <= self.prepared {
+            return;
+        }
+        self.prepared = padded_end;
+        if batch_bytes <= PREPARED_BATCH_BYTES_MAX {
+            if self.zeros.is_empty() {
+                self.zeros = Buffer::new(PREPARED_BYTES);
+            }
+            self.prepared += PREPARED_BYTES as u64;
+            // Without the space the log is only slower; its own write reports a disk that is failing.
+            let _ =
+                self.direct.as_ref().unwrap_or(&self.buffered).write_at(&self.zeros, padded_end);
+        }
+    }
+
+    /// After any failure: writes every unsynced block again, whatever the kernel believes of it.
+    pub fn rewrite_unsynced(&mut self, tail: &mut Tail) -> io::Result<()> {
+        for part in tail.parts(block_start(self.synced)..tail.end()) {
+            self.buffered.write_all_at(tail.bytes(&part), part.offset)?;
+        }
+        self.written = tail.end();
+        self.buffered.sync()?;
+        self.note_synced(tail, self.written);
+        Ok(())
+    }
+
+    /// Leaves the file as Redis expects it: written, without zeros at its end, and synced.
+    pub fn complete(&mut self, tail: &mut Tail) -> io::Result<()> {
+        self.write(tail)?;
+        if self.prepared > self.written {
+            self.buffered.truncate(self.written)?;
+        } else if self.synced == self.written {
+            return Ok(());
+        }
+        self.buffered.sync()?;
+        self.prepared = 0;
+        self.note_synced(tail, self.written);
+        Ok(())
+    }
+}

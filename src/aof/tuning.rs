@@ -1,0 +1,44 @@
+//! Every size, interval and method that decides how fast the log is written.
+//!
+//! Unit tests get tiny sizes, so that the simulation crosses each limit with little data.
+
+use std::time::Duration;
+
+const fn size(bytes: usize, under_test: usize) -> usize {
+    if cfg!(test) { under_test } else { bytes }
+}
+
+/// The unit in which unsynced bytes are kept, and the longest single write.
+pub const SEGMENT_BYTES: usize = size(1 << 20, 4096);
+/// Enough for the batches of `always`, and well inside the default memlock limit of 8 MiB.
+pub const REGISTERED_SEGMENTS: usize = 2;
+/// Emptied segments kept for reuse while the log is busy.
+pub const SPARE_SEGMENTS_MAX: usize = 16;
+/// No more is taken from the journal while this much awaits a sync.
+pub const UNSYNCED_BYTES_MAX: u64 = size(64 << 20, 12_000) as u64;
+
+/// `always`: write past the page cache where the file system can.
+pub const DIRECT_WRITES: bool = true;
+/// `always`: zeros written ahead of the log, so that a sync has no metadata to commit.
+pub const PREPARED_BYTES: usize = size(1 << 20, 4096);
+/// `always`: no space is prepared for larger batches, where it would only double the bytes written.
+pub const PREPARED_BATCH_BYTES_MAX: u64 = size(64 << 10, 1000) as u64;
+
+/// `everysec`: a sync starts when the oldest unsynced write is this old...
+pub const SYNC_AGE: Duration = Duration::from_millis(250);
+/// ...or when this much is unsynced.
+pub const SYNC_BYTES: u64 = size(8 << 20, 6000) as u64;
+/// `everysec`: replies wait while an unsynced write is this old. The rest of the promised second
+/// is for a released reply to reach its client.
+pub const UNSYNCED_AGE_MAX: Duration = Duration::from_millis(900);
+/// `no`: only a sync shows that bytes are stored and their copy can go, so there is one this often.
+pub const LAZY_SYNC_BYTES: u64 = UNSYNCED_BYTES_MAX / 2;
+
+/// A running sync is polled at a quarter of its age, within these bounds, and at every batch.
+pub const SYNC_POLL_MIN: Duration = Duration::from_micros(200);
+pub const SYNC_POLL_MAX: Duration = Duration::from_millis(20);
+pub const RETRY_INTERVAL: Duration = Duration::from_millis(200);
+pub const IDLE_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How much a reader asks of the disk at once. It stays in the CPU's cache until it is replayed.
+pub const READ_BYTES: usize = size(512 << 10, 700);

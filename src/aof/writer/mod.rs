@@ -1,0 +1,370 @@
+//! The log thread: takes batches from the journal, stores them, and says which replies may leave.
+//!
+//! It is a state machine with no loop of its own, so that the simulation can drive it step by step.
+
+mod files;
+
+use std::io;
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::annotation::unix_time_ms;
+use super::increment::Increment;
+use super::tail::Tail;
+use super::{Aof, Mode, SharedCatalog, tuning};
+use crate::config::{AppendFsync, Config};
+use crate::io::{Completion, Queue};
+use crate::journal::{Consumer, Cut, Piece};
+
+/// A second reader of the journal, called on the log thread.
+pub trait Follower {
+    /// Sees every batch in order, before it is stored.
+    fn take(&mut self, cut: &Cut);
+    /// Batches up to this one are as safe as the policy demands, and may be passed on.
+    fn release(&mut self, batch: u64);
+}
+
+impl Follower for () {
+    fn take(&mut self, _cut: &Cut) {}
+    fn release(&mut self, _batch: u64) {}
+}
+
+struct Log {
+    file: Increment,
+    catalog: SharedCatalog,
+    /// The rewrite that has yet to put this file, and the first base, in a manifest.
+    awaited_rewrite: Option<u64>,
+    /// The manifest that lists this file may not have reached the disk.
+    is_unconfirmed: bool,
+}
+
+/// A sync that runs while later batches are written.
+struct RunningSync {
+    offset: u64,
+    batch: u64,
+    started: Duration,
+    /// When the first write that it does not cover was taken.
+    uncovered_since: Option<Duration>,
+}
+
+struct Failure {
+    reason: String,
+    retry_at: Duration,
+}
+
+/// The last batch that has reached each stage.
+#[derive(Default)]
+struct Batches {
+    taken: u64,
+    written: u64,
+    synced: u64,
+    released: u64,
+}
+
+/// What the other threads wanted before a cut was taken, which therefore holds all that they mean.
+#[derive(Clone, Copy)]
+struct Wishes {
+    enablings: u64,
+    stop: bool,
+    flush: Option<u64>,
+}
+
+pub struct Writer {
+    aof: Arc<Aof>,
+    queue: Queue,
+    tail: Tail,
+    cut: Cut,
+    config: Arc<Config>,
+    config_generation: u64,
+    enablings: u64,
+    log: Option<Log>,
+    sync: Option<RunningSync>,
+    unsynced_since: Option<Duration>,
+    failure: Option<Failure>,
+    batches: Batches,
+    is_refusing_writes: bool,
+    is_delaying: bool,
+}
+
+impl Writer {
+    pub fn new(aof: Arc<Aof>) -> Self {
+        let (queue, buffers) = aof.disk.queue(tuning::REGISTERED_SEGMENTS, tuning::SEGMENT_BYTES);
+        Self {
+            queue,
+            tail: Tail::new(buffers),
+            cut: Cut::default(),
+            config_generation: aof.settings.generation(),
+            config: aof.settings.get(),
+            enablings: 0,
+            log: None,
+            sync: None,
+            unsynced_since: None,
+            failure: None,
+            batches: Batches::default(),
+            is_refusing_writes: false,
+            is_delaying: false,
+            aof,
+        }
+    }
+
+    /// Does what can be done now, and returns how long to sleep unless the journal is kicked.
+    pub fn step(&mut self, follower: &mut impl Follower) -> Duration {
+        let wishes = self.read_wishes();
+        if self.sync.is_some()
+            && let Some(completion) = self.queue.poll()
+        {
+            let result = self.finish_sync(completion);
+            self.check(result);
+        }
+        self.retry(wishes);
+
+        // While the disk fails or hangs, writes stay in the journal, whose lanes stop the workers.
+        let has_room = self.unsynced_bytes() < tuning::UNSYNCED_BYTES_MAX
+            || wishes.stop
+            || wishes.flush.is_some();
+        let has_batch = self.failure.is_none() && has_room && self.aof.journal.cut(&mut self.cut);
+        // Read after the cut: a write that follows a change of mode or policy is stored under the new one.
+        self.observe_changes();
+        if has_batch {
+            follower.take(&self.cut);
+            self.append_cut();
+        } else if self.unsynced_bytes() == 0 {
+            self.tail.free_spares();
+        }
+        let policy = self.aof.policy(&self.config);
+        if self.failure.is_none() {
+            let result = self.store(policy);
+            self.check(result);
+        }
+        self.fulfil(wishes);
+        self.publish(policy, follower);
+        if self.failure.is_none() {
+            self.start_sync_if_due(policy);
+        }
+        self.time_to_sleep(policy)
+    }
+
+    fn read_wishes(&self) -> Wishes {
+        let control = self.aof.control.lock();
+        let flush = Some(control.flushes_wanted).filter(|&ticket| ticket > control.flushes_done);
+        Wishes { enablings: control.enablings, stop: control.mode == Mode::Off, flush }
+    }
+
+    fn unsynced_bytes(&self) -> u64 {
+        self.log.as_ref().map_or(0, |log| self.tail.end() - log.file.synced)
+    }
+
+    /// Merges the cut into the tail. Batches are ended only where the log is a state that existed.
+    fn append_cut(&mut self) {
+        let cut = mem::take(&mut self.cut);
+        let time_ms = unix_time_ms();
+        for piece in cut.pieces() {
+            let (db, bytes) = match piece {
+                Piece::Commands { db, bytes } | Piece::Flush { db, bytes } => (db, bytes),
+                Piece::Marker(marker) => {
+                    if marker.consumer == Consumer::Aof {
+                        self.end_batch(time_ms);
+                        self.switch(marker.id);
+                    }
+                    continue;
+                }
+            };
+            let Some(Log { file, .. }) = &mut self.log else { continue };
+            if self.config.aof_timestamp_enabled {
+                file.add_timestamp(&mut self.tail, time_ms);
+            }
+            if matches!(piece, Piece::Flush { .. }) {
+                file.add_flush(&mut self.tail, db, bytes, time_ms);
+            } else {
+                file.add_commands(&mut self.tail, db, bytes);
+            }
+        }
+        self.end_batch(time_ms);
+        self.batches.taken = cut.batch();
+        if self.log.is_some() {
+            let now = self.aof.disk.now();
+            self.unsynced_since.get_or_insert(now);
+            if let Some(sync) = &mut self.sync {
+                sync.uncovered_since.get_or_insert(now);
+            }
+            self.aof.control.lock().stats.record_batch(cut.len_bytes());
+        }
+        self.cut = cut;
+    }
+
+    fn end_batch(&mut self, time_ms: u64) {
+        if let Some(log) = &mut self.log {
+            log.file.end_batch(&mut self.tail, time_ms);
+        }
+    }
+
+    fn store(&mut self, policy: AppendFsync) -> io::Result<()> {
+        if policy == AppendFsync::Always {
+            self.await_sync()?;
+        }
+        let Some(Log { file, .. }) =
+            self.log.as_mut().filter(|log| log.file.written < self.tail.end())
+        else {
+            return Ok(());
+        };
+        if policy != AppendFsync::Always {
+            return file.write(&self.tail);
+        }
+        let started = self.aof.disk.now();
+        self.aof.control.lock().stats.unsynced_since = self.unsynced_since;
+        file.write_durably(&mut self.tail, &mut self.queue)?;
+        self.record_sync(started);
+        Ok(())
+    }
+
+    fn start_sync_if_due(&mut self, policy: AppendFsync) {
+        let (Some(log), Some(since), None) = (&self.log, self.unsynced_since, &self.sync) else {
+            return;
+        };
+        let now = self.aof.disk.now();
+        let is_due = match policy {
+            AppendFsync::Always => true,
+            AppendFsync::Everysec => {
+                now - since >= tuning::SYNC_AGE || self.unsynced_bytes() >= tuning::SYNC_BYTES
+            }
+            AppendFsync::No => self.unsynced_bytes() >= tuning::LAZY_SYNC_BYTES,
+        };
+        if is_due || self.aof.journal.sync_wanted() > self.batches.synced {
+            self.queue.submit(log.file.sync_request());
+            let (offset, batch) = (log.file.written, self.batches.written);
+            self.sync = Some(RunningSync { offset, batch, started: now, uncovered_since: None });
+        }
+    }
+
+    fn await_sync(&mut self) -> io::Result<()> {
+        self.queue.wait().map_or(Ok(()), |completion| self.finish_sync(completion))
+    }
+
+    fn finish_sync(&mut self, completion: Completion) -> io::Result<()> {
+        let sync = self.sync.take().expect("only a sync is ever left running");
+        completion.result?;
+        let log = self.log.as_mut().expect("a log is kept until its sync ends");
+        log.file.note_synced(&mut self.tail, sync.offset);
+        self.batches.synced = sync.batch;
+        self.unsynced_since = sync.uncovered_since;
+        self.record_sync(sync.started);
+        Ok(())
+    }
+
+    fn record_sync(&self, started: Duration) {
+        let duration = self.aof.disk.now() - started;
+        self.aof.control.lock().stats.record_sync(duration);
+    }
+
+    /// After an error nothing more is acknowledged until [`Self::retry`] has stored all of the tail anew.
+    fn check(&mut self, result: io::Result<()>) {
+        let Err(error) = result else { return };
+        // Whatever a sync that was running meanwhile reports, it proves nothing.
+        self.queue.wait();
+        self.sync = None;
+        let text = error.to_string();
+        let reason = text.split(" (os error").next().unwrap_or_default().to_owned();
+        if self.failure.as_ref().is_none_or(|failure| failure.reason != reason) {
+            log::warn!(
+                "Error writing to the AOF file: {reason}. Writes are refused until it can be written."
+            );
+        }
+        self.failure =
+            Some(Failure { reason, retry_at: self.aof.disk.now() + tuning::RETRY_INTERVAL });
+    }
+
+    fn retry(&mut self, wishes: Wishes) {
+        let (Some(failure), Some(log)) = (&self.failure, &mut self.log) else { return };
+        if self.aof.disk.now() < failure.retry_at && !wishes.stop {
+            return;
+        }
+        let confirmed = if log.is_unconfirmed { log.catalog.lock().confirm() } else { Ok(()) };
+        let result = confirmed.and_then(|()| log.file.rewrite_unsynced(&mut self.tail));
+        if result.is_ok() {
+            log::warn!("AOF write error looks solved, Ringkeep can write again.");
+            log.is_unconfirmed = false;
+            self.failure = None;
+        }
+        self.check(result);
+    }
+
+    fn advance_batches(&mut self) {
+        if self.failure.is_some() {
+            return;
+        }
+        self.batches.written = self.batches.taken;
+        if self.unsynced_bytes() == 0 {
+            self.batches.synced = self.batches.taken;
+            self.unsynced_since = None;
+        }
+    }
+
+    fn publish(&mut self, policy: AppendFsync, follower: &mut impl Follower) {
+        self.advance_batches();
+        // Until a manifest lists the log, a sync of it makes nothing recoverable.
+        let is_listed = self.log.as_ref().is_some_and(|log| log.awaited_rewrite.is_none());
+        let durable = if is_listed { self.batches.synced } else { 0 };
+        let is_behind = policy == AppendFsync::Everysec
+            && self
+                .unsynced_since
+                .is_some_and(|since| self.aof.disk.now() - since >= tuning::UNSYNCED_AGE_MAX);
+        let mode = self.report(policy, is_behind);
+        let releasable = match policy {
+            _ if mode == Mode::Off && self.log.is_none() => self.batches.taken,
+            AppendFsync::Always => durable,
+            _ if is_behind => self.batches.synced,
+            _ => self.batches.written,
+        };
+        if releasable > self.batches.released || durable > self.aof.journal.synced() {
+            self.batches.released = self.batches.released.max(releasable);
+            self.aof.journal.publish(self.batches.released, durable);
+            follower.release(self.batches.released);
+        }
+    }
+
+    /// Shares the figures, and whether writes must be refused.
+    fn report(&mut self, policy: AppendFsync, is_behind: bool) -> Mode {
+        let mut control = self.aof.control.lock();
+        let stats = &mut control.stats;
+        if let Some(log) = &self.log {
+            stats.open_bytes = log.file.written;
+        }
+        stats.unwritten_bytes =
+            self.log.as_ref().map_or(0, |log| self.tail.end() - log.file.written);
+        stats.unsynced_bytes = self.unsynced_bytes();
+        stats.unsynced_since = self.unsynced_since;
+        stats.is_syncing = self.sync.is_some();
+        stats.delays += u64::from(is_behind && !self.is_delaying);
+        self.is_delaying = is_behind;
+
+        let disk_error = self.failure.as_ref().map(|failure| failure.reason.clone());
+        if control.disk_error != disk_error {
+            control.disk_error.clone_from(&disk_error);
+            self.aof.progress.notify_all();
+        }
+        // Otherwise writers would wait, without a word, for a base that may never come.
+        let lacks_base = control.first_base_failed && policy == AppendFsync::Always;
+        let refusal = disk_error
+            .or_else(|| lacks_base.then(|| "its first base could not be written".to_owned()));
+        if refusal.is_some() || self.is_refusing_writes {
+            self.is_refusing_writes = refusal.is_some();
+            self.aof.journal.set_failure(refusal);
+        }
+        control.mode
+    }
+
+    fn time_to_sleep(&self, policy: AppendFsync) -> Duration {
+        let now = || self.aof.disk.now();
+        match (&self.failure, &self.sync, self.unsynced_since) {
+            (Some(failure), ..) => failure.retry_at.saturating_sub(now()),
+            (_, Some(sync), _) => {
+                ((now() - sync.started) / 4).clamp(tuning::SYNC_POLL_MIN, tuning::SYNC_POLL_MAX)
+            }
+            (_, _, Some(since)) if policy == AppendFsync::Everysec => {
+                (since + tuning::SYNC_AGE).saturating_sub(now())
+            }
+            _ => tuning::IDLE_INTERVAL,
+        }
+    }
+}
