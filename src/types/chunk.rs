@@ -50,13 +50,20 @@ impl Drop for Charge {
     }
 }
 
-impl<T: Payload> Clone for Shared<T> {
-    /// Runs when a writer finds the chunk shared: from here on the original is snapshot overhead.
-    fn clone(&self) -> Self {
+impl<T: Payload> Shared<T> {
+    /// Records that the keyspace has let go of this chunk, which makes it snapshot overhead.
+    fn orphan(&self) {
         let bytes = size_of::<Self>() + self.payload.heap_bytes();
         if self.charge.0.compare_exchange(0, bytes, Relaxed, Relaxed).is_ok() {
             RETAINED_BYTES.fetch_add(bytes, Relaxed);
         }
+    }
+}
+
+impl<T: Payload> Clone for Shared<T> {
+    /// Runs only when a writer finds the chunk shared.
+    fn clone(&self) -> Self {
+        self.orphan();
         Shared { payload: self.payload.clone(), charge: Charge::default() }
     }
 }
@@ -69,6 +76,13 @@ impl<T: Payload> Chunk<T> {
     /// Write access, after copying the chunk if a snapshot shares it.
     pub fn make_mut(&mut self) -> &mut T {
         &mut Arc::make_mut(&mut self.0).payload
+    }
+
+    /// Drops a chunk that a write has removed, charging it if a snapshot keeps it alive.
+    pub fn discard(self) {
+        if Arc::strong_count(&self.0) > 1 {
+            self.0.orphan();
+        }
     }
 
     /// The contents, copied if a snapshot shares them.

@@ -1,0 +1,111 @@
+//! Removals that no client asked for: expiry and eviction.
+
+use super::effects::Event;
+use super::entry::Entry;
+use super::hash::KeyHash;
+use super::table::Position;
+use super::view::{Expiry, View};
+use crate::config::KeyspaceEvents;
+use crate::types::Value;
+
+/// The most keys, or fields of one hash, that a slice of active expiry removes.
+const SLICE_LEN_MAX: usize = 64;
+/// Segments searched for a key with a TTL before giving a shard up.
+const SAMPLED_SEGMENTS_MAX: usize = 64;
+
+impl View<'_> {
+    /// Deals with an entry whose key or first field is due, and returns it if it is still there.
+    #[cold]
+    pub(super) fn expire(
+        &mut self,
+        hash: KeyHash,
+        key: &[u8],
+        at: Position,
+        fields_max: usize,
+    ) -> Option<Position> {
+        let alive = self.is_alive(self.table(hash).get(at));
+        match self.expiry {
+            Expiry::Ignore => return Some(at),
+            Expiry::Hide if !self.writing => return alive.then_some(at),
+            Expiry::Hide | Expiry::Delete => {}
+        }
+        if alive {
+            self.expire_fields(hash, key, at, fields_max);
+            return self.table(hash).find(hash, key);
+        }
+        self.remove_at(hash, at);
+        self.locked.shard_mut(hash.shard()).tally.expired_keys += 1;
+        self.log_incidental(&[b"DEL", key]);
+        self.signal(hash, key);
+        self.notify(key, Event { class: KeyspaceEvents::EXPIRED, name: "expired" });
+        None
+    }
+
+    fn expire_fields(&mut self, hash: KeyHash, key: &[u8], at: Position, limit: usize) {
+        let now_ms = self.now_ms;
+        let entry = self.table_for_write(hash, at).get_mut(at);
+        let Some(Value::Hash(fields)) = entry.as_object_mut() else { return };
+        let expired = fields.remove_expired(now_ms, limit);
+        if !expired.is_empty() {
+            self.locked.shard_mut(hash.shard()).tally.expired_fields += expired.len() as u64;
+            let names = expired.iter().map(Vec::as_slice);
+            self.log_incidental(&[b"HDEL", key].into_iter().chain(names).collect::<Vec<_>>());
+            self.signal(hash, key);
+            self.notify(key, Event::hash("hexpired"));
+        }
+        self.tidy(hash, key);
+    }
+
+    /// Does one slice of active expiry in a locked shard, committing each removal by itself.
+    /// Returns how many keys were due, or `None` once the shard has nothing more for now.
+    pub fn expire_slice(&mut self, shard: usize, lane: usize) -> Option<usize> {
+        let (now_ms, mut due) = (self.now_ms, Vec::new());
+        let tables = &mut self.locked.shard_mut(shard).tables;
+        // Starting anywhere keeps a database that always has something due from starving the rest.
+        let (first, count) = (fastrand::usize(..tables.len()), tables.len());
+        self.index = (first..first + count)
+            .map(|db| db % count)
+            .find(|&db| tables[db].collect_due(now_ms, SLICE_LEN_MAX, &mut due))?;
+        for key in &due {
+            let hash = KeyHash::of(key);
+            if let Some(at) = self.table(hash).find(hash, key) {
+                self.expire(hash, key, at, SLICE_LEN_MAX);
+                self.commit(lane, None);
+            }
+        }
+        Some(due.len())
+    }
+
+    /// Shows about `count` random entries of each database of a locked shard, or only ones with a TTL.
+    pub fn sample(
+        &self,
+        shard: usize,
+        expiring: bool,
+        count: usize,
+        mut visit: impl FnMut(usize, &Entry),
+    ) {
+        for (db, table) in self.locked.shard(shard).tables.iter().enumerate() {
+            if (if expiring { table.counts().expiring } else { table.counts().keys }) > 0 {
+                let sampled = table.sample(SAMPLED_SEGMENTS_MAX);
+                let eligible = sampled.filter(|entry| !expiring || entry.expiry_ms().is_some());
+                eligible.take(count).for_each(|entry| visit(db, entry));
+            }
+        }
+    }
+
+    /// Removes a key to make room, if `still_fits` agrees with what it holds now.
+    pub fn evict(&mut self, key: &[u8], still_fits: impl FnOnce(&Entry) -> bool) -> bool {
+        let hash = KeyHash::of(key);
+        let table = self.table(hash);
+        let Some(at) = table.find(hash, key).filter(|&at| still_fits(table.get(at))) else {
+            return false;
+        };
+        self.remove_at(hash, at);
+        self.locked.shard_mut(hash.shard()).tally.evicted_keys += 1;
+        self.count_change(hash, 0);
+        self.log_incidental(&[b"DEL", key]);
+        self.signal(hash, key);
+        self.notify(key, Event { class: KeyspaceEvents::EVICTED, name: "evicted" });
+        true
+    }
+}

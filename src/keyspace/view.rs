@@ -1,0 +1,222 @@
+//! Locked shards as a command sees them, and the commit that turns its effects into one record.
+
+use super::Locked;
+use super::effects::{Effects, Event, Notification};
+use super::hash::{KeyHash, ShardSet};
+use super::interest::DbKey;
+use super::shard::Shard;
+use super::usage::UsageClock;
+use crate::config::{Config, KeyspaceEvents};
+use crate::journal::{Hold, Journal, Marker, Piece, Receipt, Record};
+
+/// What happens to a key that is found past its time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expiry {
+    /// It is deleted, and the deletion logged.
+    Delete,
+    /// Reads miss it but leave it: a replica's primary decides, and a pause freezes the data.
+    Hide,
+    /// It counts as alive: a log or a primary will say when it went.
+    Ignore,
+}
+
+pub struct View<'a> {
+    pub(super) locked: Locked<'a>,
+    pub(super) config: &'a Config,
+    journal: &'a Journal,
+    pub effects: &'a mut Effects,
+    /// The selected database.
+    pub index: usize,
+    /// The time for the whole atomic unit, so that no key expires in the middle of it.
+    pub now_ms: i64,
+    pub expiry: Expiry,
+    /// Whether the running command is a write command.
+    pub writing: bool,
+    /// Whether effects go to the journal.
+    pub recording: bool,
+    pub(super) hold: Hold,
+    /// How many changes were made through this view.
+    pub changes: u64,
+}
+
+impl<'a> View<'a> {
+    #[inline]
+    pub fn new(
+        locked: Locked<'a>,
+        journal: &'a Journal,
+        config: &'a Config,
+        effects: &'a mut Effects,
+        now_ms: i64,
+    ) -> Self {
+        View {
+            locked,
+            config,
+            journal,
+            effects,
+            index: 0,
+            now_ms,
+            expiry: Expiry::Delete,
+            writing: false,
+            recording: journal.is_recording(),
+            hold: journal.hold(),
+            changes: 0,
+        }
+    }
+
+    pub fn shards(&self) -> ShardSet {
+        self.locked.set
+    }
+
+    #[inline]
+    pub fn usage_clock(&self) -> UsageClock {
+        UsageClock::new(self.config, self.now_ms)
+    }
+
+    pub(super) fn all_shards(&self) -> impl Iterator<Item = &Shard> {
+        assert!(self.locked.set == ShardSet::ALL, "this needs every shard");
+        self.locked.guards.iter().map(|guard| &**guard)
+    }
+
+    pub(super) fn all_shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        assert!(self.locked.set == ShardSet::ALL, "this needs every shard");
+        self.locked.guards.iter_mut().map(|guard| &mut **guard)
+    }
+
+    /// Makes the reply wait for any write to this key that is not yet safe to reveal.
+    #[inline]
+    pub(super) fn observe(&mut self, hash: KeyHash) {
+        let shard = self.locked.shard(hash.shard());
+        let batch = match self.hold {
+            // A write that changes nothing still vouches for what it found.
+            Hold::Writes | Hold::WritesAndReads if self.writing => shard.last_batch,
+            Hold::WritesAndReads => {
+                shard.unreleased.batch_of(self.index, hash, self.journal.released())
+            }
+            _ => return,
+        };
+        self.effects.gate = self.effects.gate.max(batch);
+    }
+
+    /// For a reply that depends on all keys, or on state that is logged outside the keyspace.
+    pub fn observe_all(&mut self) {
+        if self.hold == Hold::WritesAndReads {
+            let batches = self.locked.guards.iter().map(|shard| shard.last_batch);
+            self.effects.gate = batches.fold(self.effects.gate, u64::max);
+        }
+    }
+
+    /// Whether anyone who learns of a write has to wait until it is durable.
+    pub fn holds_readers(&self) -> bool {
+        self.hold == Hold::WritesAndReads
+    }
+
+    /// Publishes a keyspace event, if its class is switched on.
+    #[inline]
+    pub fn notify(&mut self, key: &[u8], event: Event) {
+        let enabled = self.config.notify_keyspace_events;
+        if enabled.intersects(event.class)
+            && enabled.intersects(KeyspaceEvents::KEYSPACE | KeyspaceEvents::KEYEVENT)
+        {
+            let key = DbKey { db: self.index, key: key.into() };
+            self.effects.notifications.push(Notification { event, key });
+        }
+    }
+
+    /// Fails the key's watchers and makes its waiters ready.
+    #[inline]
+    pub(super) fn signal(&mut self, hash: KeyHash, key: &[u8]) {
+        if let Some(interest) = self.locked.shard(hash.shard()).interests.get(self.index, hash, key)
+        {
+            interest.touch();
+            if interest.has_waiters() && self.effects.ready.back() != Some(&interest.key) {
+                self.effects.ready.push_back(interest.key.clone());
+            }
+        }
+    }
+
+    /// Accounts for a write to one key.
+    #[inline]
+    pub(super) fn count_change(&mut self, hash: KeyHash, count: usize) {
+        self.changes += count as u64;
+        self.locked.shard_mut(hash.shard()).tally.changes += count as u64;
+        if self.holds_readers() && self.recording {
+            self.effects.written.push((self.index, hash));
+        }
+    }
+
+    /// Accounts for changes that belong to no one key, such as a flush or a function library.
+    /// All shards must be locked.
+    pub fn changed_globally(&mut self, count: usize) {
+        self.changes += count as u64;
+        self.all_shards_mut().take(1).for_each(|shard| shard.tally.changes += count as u64);
+    }
+
+    /// Adds a command to this unit's record, for the selected database.
+    pub fn log(&mut self, args: &[impl AsRef<[u8]>]) {
+        self.effects.wrote |= self.recording;
+        self.log_incidental(args);
+    }
+
+    /// As [`View::log`], for what no reply has to wait for, such as an expiry: the time says it.
+    pub fn log_incidental(&mut self, args: &[impl AsRef<[u8]>]) {
+        if self.recording {
+            self.effects.log(self.index, args);
+        }
+    }
+
+    /// Whether a command can be committed as the bytes that it arrived in.
+    #[inline]
+    pub fn can_commit_verbatim(&self) -> bool {
+        !self.effects.has_log() && !self.effects.barrier
+    }
+
+    /// Appends the unit's effects, or else `verbatim`, to the journal as one record.
+    /// Returns its batch, if there was anything to record.
+    #[inline]
+    pub fn commit(&mut self, lane: usize, verbatim: Option<&[u8]>) -> Option<u64> {
+        let receipt = if let Some(bytes) = verbatim.filter(|_| self.recording) {
+            self.effects.wrote = true;
+            let db = self.index as u32;
+            self.record(lane, |record, _| record.push(Piece::Commands { db, bytes }))
+        } else if self.effects.has_log() {
+            self.record(lane, |record, effects| effects.drain_log(record))
+        } else {
+            self.effects.barrier = false;
+            self.effects.written.clear();
+            return None;
+        };
+        if std::mem::take(&mut self.effects.wrote) && self.hold != Hold::Nothing {
+            self.effects.gate = receipt.batch;
+        }
+        if std::mem::take(&mut self.effects.barrier) {
+            self.all_shards_mut().for_each(|shard| shard.unreleased.barrier_batch = receipt.batch);
+        }
+        while let Some((db, hash)) = self.effects.written.pop() {
+            let unreleased = &mut self.locked.shard_mut(hash.shard()).unreleased;
+            unreleased.add(db, hash, receipt.batch, self.journal.released());
+        }
+        Some(receipt.batch)
+    }
+
+    #[inline]
+    fn record(&mut self, lane: usize, fill: impl FnOnce(&mut Record<'_>, &mut Effects)) -> Receipt {
+        let after = self.locked.guards.iter().map(|shard| shard.stamp).max().unwrap_or_default();
+        let mut record = self.journal.begin(lane, after);
+        fill(&mut record, self.effects);
+        let receipt = record.finish();
+        for shard in &mut self.locked.guards {
+            (shard.stamp, shard.last_batch) = (receipt.stamp, receipt.batch);
+        }
+        receipt
+    }
+
+    /// Puts `marker` between everything before this instant and everything after it, and returns
+    /// its batch. All shards must be locked, with no effects waiting for their commit.
+    pub fn mark(&mut self, marker: Marker) -> u64 {
+        assert!(self.locked.set == ShardSet::ALL && !self.effects.has_log());
+        let lane = self.journal.shared_lane();
+        let receipt = self.record(lane, |record, _| record.push(Piece::Marker(marker)));
+        self.journal.kick();
+        receipt.batch
+    }
+}
