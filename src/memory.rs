@@ -2,7 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use mimalloc::MiMalloc;
@@ -12,6 +12,8 @@ const BALANCE_BYTES_MAX: isize = 16 * 1024;
 
 static USED_BYTES: CachePadded<AtomicIsize> = CachePadded::new(AtomicIsize::new(0));
 static PEAK_BYTES: AtomicIsize = AtomicIsize::new(0);
+
+static OVERHEAD_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static BALANCE_BYTES: Cell<isize> = const { Cell::new(0) };
@@ -25,6 +27,30 @@ pub fn used_bytes() -> usize {
 
 pub fn peak_bytes() -> usize {
     used_bytes().max(PEAK_BYTES.load(Relaxed) as usize)
+}
+
+/// The sum of all [`Overhead`]s.
+pub fn overhead_bytes() -> usize {
+    OVERHEAD_BYTES.load(Relaxed)
+}
+
+/// Declares buffers that `maxmemory` leaves out, until it is dropped.
+#[derive(Default)]
+pub struct Overhead(usize);
+
+impl Overhead {
+    pub fn set(&mut self, bytes: usize) {
+        if bytes != self.0 {
+            OVERHEAD_BYTES.fetch_add(bytes.wrapping_sub(self.0), Relaxed);
+            self.0 = bytes;
+        }
+    }
+}
+
+impl Drop for Overhead {
+    fn drop(&mut self) {
+        self.set(0);
+    }
 }
 
 /// The size of the block that a request for `bytes` occupies: four classes to each doubling.

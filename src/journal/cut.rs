@@ -45,7 +45,7 @@ impl Cut {
         std::iter::from_fn(move || {
             let Reverse((_, lane, index)) = heads.pop()?;
             heads.extend(head(lane, index + 1));
-            let Records { bytes, runs } = &self.lanes[lane];
+            let Records { bytes, runs, .. } = &self.lanes[lane];
             let start = index.checked_sub(1).map_or(0, |previous| runs[previous].end);
             let bytes = &bytes[start..runs[index].end];
             Some(match runs[index].kind {

@@ -1,6 +1,7 @@
 //! One writer's share of the journal, and the logical clock that orders it among the others.
 
 use super::Marker;
+use crate::memory::Overhead;
 
 /// A point in the journal's order: a logical clock in the high bits, the lane in the low ones.
 ///
@@ -30,6 +31,7 @@ pub(super) struct Run {
 pub(super) struct Records {
     pub bytes: Vec<u8>,
     pub runs: Vec<Run>,
+    pub overhead: Overhead,
 }
 
 pub(super) struct Lane {
@@ -57,8 +59,9 @@ impl Lane {
 
     #[inline]
     pub fn push(&mut self, kind: RunKind, bytes: &[u8]) {
-        let Records { bytes: buffer, runs } = &mut self.records;
+        let Records { bytes: buffer, runs, overhead } = &mut self.records;
         buffer.extend_from_slice(bytes);
+        overhead.set(buffer.capacity());
         match runs.last_mut() {
             Some(run)
                 if run.stamp == self.stamp

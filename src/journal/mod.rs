@@ -149,6 +149,7 @@ impl Journal {
         for records in &mut cut.lanes {
             records.bytes.clear();
             records.bytes.shrink_to(2 * LANE_BYTES_MAX);
+            records.overhead.set(records.bytes.capacity());
             records.runs.clear();
         }
         // With every lane held at once, no record can be taken without those it was ordered after.

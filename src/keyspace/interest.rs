@@ -76,7 +76,8 @@ impl Interests {
 
 impl View<'_> {
     /// Registers interest in a key. A waiter names the shards that its command `needs`.
-    pub fn add_interest(&mut self, key: &DbKey, who: Interested, needs: ShardSet) {
+    /// False for a watcher that was watching the key already.
+    pub fn add_interest(&mut self, key: &DbKey, who: Interested, needs: ShardSet) -> bool {
         let hash = KeyHash::of(&key.key);
         let interests = &mut self.locked.shard_mut(hash.shard()).interests;
         let entry = interests.by_key.entry(hash.0, |other| other.key == *key, |other| other.hash.0);
@@ -84,6 +85,11 @@ impl View<'_> {
             || Interest { key: key.clone(), hash, watchers: Vec::new(), waiters: VecDeque::new() };
         let interest = entry.or_insert_with(new).into_mut();
         match who {
+            Interested::Watcher(changed)
+                if interest.watchers.iter().any(|other| Arc::ptr_eq(other, &changed)) =>
+            {
+                return false;
+            }
             Interested::Watcher(changed) => interest.watchers.push(changed),
             Interested::Waiter(waiter) => {
                 interest.waiters.push_back(waiter);
@@ -91,6 +97,7 @@ impl View<'_> {
                 interests.waiter_shards |= needs;
             }
         }
+        true
     }
 
     /// Does nothing if `who` is not registered for the key.

@@ -1,0 +1,5 @@
+//! The bits commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

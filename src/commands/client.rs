@@ -1,0 +1,5 @@
+//! The client commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

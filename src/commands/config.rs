@@ -1,0 +1,5 @@
+//! The config commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

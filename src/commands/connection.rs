@@ -1,0 +1,5 @@
+//! The connection commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,5 @@
+//! The dump commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,5 @@
+//! The function commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

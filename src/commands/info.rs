@@ -1,0 +1,5 @@
+//! The info commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,5 @@
+//! The introspection commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,5 @@
+//! The keys commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

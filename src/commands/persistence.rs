@@ -1,0 +1,5 @@
+//! The persistence commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

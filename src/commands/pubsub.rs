@@ -1,0 +1,5 @@
+//! The pubsub commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

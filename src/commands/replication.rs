@@ -1,0 +1,5 @@
+//! The replication commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,1 @@
+//! What the SCAN family shares.

@@ -1,0 +1,5 @@
+//! The script commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

@@ -1,0 +1,98 @@
+//! MULTI, EXEC and WATCH. The executor does the queueing, and locks the shards of all queued commands.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::prelude::*;
+use crate::engine::{Nesting, Transaction};
+use crate::keyspace::{DbKey, Interested, ShardSet};
+use crate::stubs::acl;
+
+const TRANSACTION: &[C] = &[C::TRANSACTION];
+const ANY_TIME: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::ALLOW_BUSY];
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("multi", 1, multi, ANY_TIME, TRANSACTION),
+    Command::new("exec", 1, exec, &[F::NOSCRIPT, F::LOADING, F::STALE, F::SKIP_SLOWLOG], TRANSACTION),
+    Command::new("discard", 1, discard, ANY_TIME, TRANSACTION),
+    Command::new("watch", -2, watch, ANY_TIME, TRANSACTION).keys(1, -1, 1, Inspect),
+    Command::new("unwatch", 1, unwatch, ANY_TIME, TRANSACTION),
+];
+
+fn multi(cx: &mut Context, _: Args) -> CommandResult {
+    if cx.session.transaction.is_some() {
+        return Err(Error::new("MULTI calls can not be nested"));
+    }
+    cx.session.transaction = Some(Transaction::default());
+    cx.reply.ok();
+    Ok(())
+}
+
+fn discard(cx: &mut Context, args: Args) -> CommandResult {
+    cx.session.transaction.take().ok_or(Error::fixed("ERR DISCARD without MULTI"))?;
+    unwatch(cx, args)
+}
+
+fn exec(cx: &mut Context, _: Args) -> CommandResult {
+    let transaction =
+        cx.session.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+    let is_broken = watched_key_changed(cx);
+    cx.session.unwatch();
+    if transaction.failed {
+        return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
+    } else if is_broken {
+        cx.reply.null_array();
+        return Ok(());
+    }
+    cx.reply.array(transaction.len());
+    transaction.for_each(|command, args| {
+        let is_restricted = cx.session.user.as_ref().is_some_and(|user| !user.is_unrestricted());
+        if is_restricted
+            && let Err(error) =
+                acl::check(cx.server, cx.session, command, args, Nesting::Transaction)
+        {
+            cx.server.stats.count_error(error.text());
+            cx.reply.error(error.text());
+        } else {
+            cx.call(command, args, Nesting::Transaction);
+        }
+    });
+    Ok(())
+}
+
+/// Looking at the keys expires those that are due, which counts as a change.
+fn watched_key_changed(cx: &mut Context) -> bool {
+    let selected = cx.db.index;
+    for DbKey { db, key } in &cx.session.watched {
+        cx.db.index = *db;
+        cx.db.exists(key);
+    }
+    cx.db.index = selected;
+    cx.session.watch_broken.load(Relaxed)
+}
+
+fn watch(cx: &mut Context, args: Args) -> CommandResult {
+    if cx.session.transaction.is_some() {
+        return Err(Error::new("WATCH inside MULTI is not allowed"));
+    }
+    for &key in &args[1..] {
+        // A key that is already due goes now, so that its going does not count against EXEC.
+        cx.db.exists(key);
+        let key = DbKey { db: cx.db.index, key: key.into() };
+        if cx.db.add_interest(
+            &key,
+            Interested::Watcher(cx.session.watch_broken.clone()),
+            ShardSet::NONE,
+        ) {
+            cx.session.watched.push(key);
+        }
+    }
+    cx.reply.ok();
+    Ok(())
+}
+
+fn unwatch(cx: &mut Context, _: Args) -> CommandResult {
+    cx.session.unwatch();
+    cx.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,5 @@
+//! The zset commands.
+
+use super::prelude::*;
+
+pub const COMMANDS: &[Command] = &[];

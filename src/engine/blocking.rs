@@ -1,0 +1,137 @@
+//! Commands that wait for a key.
+//!
+//! A blocked command queues at each of its keys. The write that makes one ready runs the command
+//! again before it lets go of its shards, so clients are served in the order they came, whichever
+//! workers they are on, and no later command can take their element first.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Args, CommandResult, Context, Executor, Registered, Suspension};
+use crate::keyspace::{DbKey, Interested, ShardSet};
+use crate::resp::{Protocol, Reply};
+use crate::server::Client;
+use crate::types::Kind;
+
+/// What a command waits for.
+pub struct Block<'a> {
+    pub keys: &'a [&'a [u8]],
+    /// It runs again when one of the keys changes and then holds this type.
+    pub kind: Kind,
+    /// It also runs again when a key is deleted or takes another type.
+    pub wakes_on_removal: bool,
+    pub deadline_ms: Option<i64>,
+    /// What it runs again with: the same command and keys, perhaps with details resolved.
+    pub args: Args<'a>,
+}
+
+pub struct Waiter {
+    client: Arc<Client>,
+    protocol: Protocol,
+    command: &'static Registered,
+    args: Vec<Box<[u8]>>,
+    keys: Vec<DbKey>,
+    kind: Kind,
+    wakes_on_removal: bool,
+    /// Whoever sets this, by serving it or by giving up, owes the client its reply.
+    finished: Mutex<bool>,
+}
+
+impl Context<'_> {
+    /// Waits for a key, with a null array on timeout. A command that cannot wait gets that at once.
+    pub fn block(&mut self, block: Block<'_>) -> CommandResult {
+        if self.ready_key.is_some() {
+            self.blocked_again = true;
+            return Ok(());
+        }
+        let Some(command) = self.session.last_command.filter(|_| self.can_wait()) else {
+            self.reply.null_array();
+            return Ok(());
+        };
+        let mut keys: Vec<_> =
+            block.keys.iter().map(|&key| DbKey { db: self.db.index, key: key.into() }).collect();
+        keys.sort_unstable_by(|first, second| first.key.cmp(&second.key));
+        keys.dedup();
+        let waiter = Arc::new(Waiter {
+            client: Arc::clone(&self.session.client),
+            protocol: self.reply.protocol,
+            command,
+            args: block.args.iter().map(|&arg| arg.into()).collect(),
+            keys,
+            kind: block.kind,
+            wakes_on_removal: block.wakes_on_removal,
+            finished: Mutex::new(false),
+        });
+        let mut needs = ShardSet::NONE;
+        command.for_each_key(block.args, |at, _| needs |= ShardSet::of_key(block.args[at]));
+        for key in &waiter.keys {
+            self.db.add_interest(key, Interested::Waiter(waiter.clone()), needs);
+        }
+        self.suspend(Suspension::Blocked { waiter, deadline_ms: block.deadline_ms });
+        Ok(())
+    }
+
+    /// While a blocked command is run again: the key that woke it, which it should try first.
+    pub fn ready_key(&self) -> Option<&[u8]> {
+        self.ready_key.as_deref()
+    }
+
+    /// Serves the clients blocked on keys that this unit changed, and those that they unblock.
+    #[cold]
+    pub(super) fn serve_waiters(&mut self) {
+        let selected = self.db.index;
+        while let Some(ready) = self.db.effects.ready.pop_front() {
+            self.db.index = ready.db;
+            let mut place = 0;
+            while let Some(waiter) =
+                self.db.waiter(&ready, place).and_then(|any| any.downcast::<Waiter>().ok())
+            {
+                let kind = self.db.peek(&ready.key).map(|value| value.kind());
+                let is_due = kind == Some(waiter.kind) || waiter.wakes_on_removal;
+                if !(is_due && self.serve(&waiter, &ready.key)) {
+                    place += 1;
+                }
+            }
+        }
+        self.db.index = selected;
+    }
+
+    /// False if the waiter stays in the queue.
+    fn serve(&mut self, waiter: &Arc<Waiter>, ready_key: &[u8]) -> bool {
+        let mut finished = waiter.finished.lock();
+        if !*finished {
+            let args: Vec<&[u8]> = waiter.args.iter().map(|arg| &**arg).collect();
+            let own_reply = std::mem::replace(self.reply, Reply::new(waiter.protocol));
+            self.ready_key = Some(ready_key.into());
+            if self.invoke(waiter.command, &args).needs_logging {
+                self.db.log(&args);
+            }
+            self.ready_key = None;
+            let reply = std::mem::replace(self.reply, own_reply);
+            let batch = self.commit(None);
+            if std::mem::take(&mut self.blocked_again) {
+                return false;
+            }
+            *finished = true;
+            waiter.client.answer_blocked(&reply.bytes, self.db.effects.gate, batch.unwrap_or(0));
+        }
+        let registration = Interested::Waiter(waiter.clone());
+        waiter.keys.iter().for_each(|key| self.db.remove_interest(key, &registration));
+        true
+    }
+}
+
+impl Executor {
+    /// Withdraws a blocked command. False if it was served first, and its reply is on the way.
+    pub fn cancel(&mut self, waiter: &Arc<Waiter>) -> bool {
+        if std::mem::replace(&mut *waiter.finished.lock(), true) {
+            return false;
+        }
+        let registration = Interested::Waiter(waiter.clone());
+        self.stale_interests
+            .extend(waiter.keys.iter().map(|key| (key.clone(), registration.clone())));
+        self.remove_stale_interests();
+        true
+    }
+}

@@ -1,0 +1,234 @@
+//! A row of the command table, which drives dispatch, locking, ACLs and COMMAND.
+
+use super::{Args, CommandResult, Context, Error};
+use crate::number::parse_i64;
+
+bitflags::bitflags! {
+    /// The flags that COMMAND reports, under the same names.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const WRITE = 1;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_SLOWLOG = 1 << 10;
+        const FAST = 1 << 11;
+        const NO_AUTH = 1 << 12;
+        const MAY_REPLICATE = 1 << 13;
+        const NO_MANDATORY_KEYS = 1 << 14;
+        const NO_MULTI = 1 << 15;
+        const ALLOW_BUSY = 1 << 16;
+    }
+
+    /// ACL categories, in the order that ACL CAT lists them.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Categories: u32 {
+        const KEYSPACE = 1;
+        const READ = 1 << 1;
+        const WRITE = 1 << 2;
+        const SET = 1 << 3;
+        const SORTEDSET = 1 << 4;
+        const LIST = 1 << 5;
+        const HASH = 1 << 6;
+        const STRING = 1 << 7;
+        const BITMAP = 1 << 8;
+        const HYPERLOGLOG = 1 << 9;
+        const GEO = 1 << 10;
+        const STREAM = 1 << 11;
+        const PUBSUB = 1 << 12;
+        const ADMIN = 1 << 13;
+        const FAST = 1 << 14;
+        const SLOW = 1 << 15;
+        const BLOCKING = 1 << 16;
+        const DANGEROUS = 1 << 17;
+        const CONNECTION = 1 << 18;
+        const TRANSACTION = 1 << 19;
+        const SCRIPTING = 1 << 20;
+    }
+}
+
+/// What a command does with a key, as far as ACL key permissions tell things apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Learns only of its existence, type or size.
+    Inspect,
+    Read,
+    /// Changes it without revealing its contents.
+    Write,
+    ReadWrite,
+}
+
+/// Where some of a command's keys are.
+#[derive(Clone, Copy)]
+pub enum KeySpec {
+    /// Every `step`th argument from `first` to `last`; a negative `last` counts from the end.
+    Range { first: usize, last: isize, step: usize, access: Access },
+    /// As many as the argument at `count_at` says, right after it.
+    Counted { count_at: usize, access: Access },
+    /// A function that reports each position. The arguments may be malformed in any way but arity.
+    Found(fn(Args, &mut dyn FnMut(usize, Access))),
+}
+
+/// Which shards a command needs.
+#[derive(Clone, Copy)]
+pub enum Scope {
+    Keys,
+    All,
+    /// All of them if the function says so, else those of its keys.
+    AllIf(fn(Args) -> bool),
+}
+
+pub type Handler = fn(&mut Context, Args) -> CommandResult;
+
+#[derive(Clone, Copy)]
+pub struct Command {
+    /// In lower case; a subcommand's is like `config|get`.
+    pub name: &'static str,
+    /// The number of arguments with the name, or minus the least number.
+    pub arity: i32,
+    pub run: Handler,
+    pub flags: Flags,
+    categories: Categories,
+    key_specs: [Option<KeySpec>; 2],
+    pub scope: Scope,
+    pub subcommands: &'static [Command],
+}
+
+impl Command {
+    /// The categories that follow from `flags`, such as READ and FAST, need not be given.
+    pub const fn new(
+        name: &'static str,
+        arity: i32,
+        run: Handler,
+        flags: &[Flags],
+        categories: &[Categories],
+    ) -> Self {
+        let mut command = Command {
+            name,
+            arity,
+            run,
+            flags: Flags::empty(),
+            categories: Categories::empty(),
+            key_specs: [None; 2],
+            scope: Scope::Keys,
+            subcommands: &[],
+        };
+        let (mut flags, mut categories) = (flags, categories);
+        while let [flag, rest @ ..] = flags {
+            (command.flags, flags) = (command.flags.union(*flag), rest);
+        }
+        while let [category, rest @ ..] = categories {
+            (command.categories, categories) = (command.categories.union(*category), rest);
+        }
+        command
+    }
+
+    /// A command that is nothing but its subcommands.
+    pub const fn container(name: &'static str, subcommands: &'static [Command]) -> Self {
+        Command::new(name, -2, |_, args| Err(Error::subcommand_syntax(args)), &[], &[])
+            .with_subcommands(subcommands)
+    }
+
+    pub const fn with_subcommands(mut self, subcommands: &'static [Command]) -> Self {
+        self.subcommands = subcommands;
+        self
+    }
+
+    /// Adds a key at one position. A command takes at most two of these key rules.
+    pub const fn key(self, at: usize, access: Access) -> Self {
+        self.keys(at, at as isize, 1, access)
+    }
+
+    pub const fn keys(self, first: usize, last: isize, step: usize, access: Access) -> Self {
+        self.key_spec(KeySpec::Range { first, last, step, access })
+    }
+
+    pub const fn counted_keys(self, count_at: usize, access: Access) -> Self {
+        self.key_spec(KeySpec::Counted { count_at, access })
+    }
+
+    pub const fn found_keys(self, find: fn(Args, &mut dyn FnMut(usize, Access))) -> Self {
+        self.key_spec(KeySpec::Found(find))
+    }
+
+    const fn key_spec(mut self, spec: KeySpec) -> Self {
+        assert!(self.key_specs[1].is_none());
+        self.key_specs[self.key_specs[0].is_some() as usize] = Some(spec);
+        self
+    }
+
+    pub const fn all_shards(mut self) -> Self {
+        self.scope = Scope::All;
+        self
+    }
+
+    pub const fn all_shards_if(mut self, needs_all: fn(Args) -> bool) -> Self {
+        self.scope = Scope::AllIf(needs_all);
+        self
+    }
+
+    #[inline]
+    pub fn key_specs(&self) -> impl Iterator<Item = &KeySpec> {
+        self.key_specs.iter().flatten()
+    }
+
+    #[inline]
+    pub fn accepts(&self, arg_count: usize) -> bool {
+        let wanted = self.arity.unsigned_abs() as usize;
+        if self.arity > 0 { arg_count == wanted } else { arg_count >= wanted }
+    }
+
+    /// Reports the position of each key in arguments that the arity accepts.
+    #[inline]
+    pub fn for_each_key(&self, args: Args, mut visit: impl FnMut(usize, Access)) {
+        for spec in self.key_specs() {
+            match *spec {
+                KeySpec::Range { first, last, step, access } => {
+                    let end = if last < 0 {
+                        args.len().saturating_add_signed(last + 1)
+                    } else {
+                        last as usize + 1
+                    };
+                    let mut at = first;
+                    while at < end.min(args.len()) {
+                        visit(at, access);
+                        at += step;
+                    }
+                }
+                KeySpec::Counted { count_at, access } => {
+                    let count = args.get(count_at).and_then(|arg| parse_i64(arg)).unwrap_or(0);
+                    (count_at + 1..args.len())
+                        .take(count.max(0) as usize)
+                        .for_each(|at| visit(at, access));
+                }
+                KeySpec::Found(find) => find(args, &mut visit),
+            }
+        }
+    }
+
+    pub fn categories(&self) -> Categories {
+        let mut categories = self.categories;
+        for (flag, implied) in [
+            (Flags::WRITE, Categories::WRITE),
+            (Flags::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
+            (Flags::PUBSUB, Categories::PUBSUB),
+            (Flags::BLOCKING, Categories::BLOCKING),
+            (Flags::FAST, Categories::FAST),
+        ] {
+            if self.flags.contains(flag) {
+                categories |= implied;
+            }
+        }
+        if self.flags.contains(Flags::READONLY) && !categories.contains(Categories::SCRIPTING) {
+            categories |= Categories::READ;
+        }
+        categories.set(Categories::SLOW, !categories.contains(Categories::FAST));
+        categories
+    }
+}

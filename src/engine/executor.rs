@@ -1,0 +1,363 @@
+//! Takes a request from its arguments to its reply.
+
+use std::sync::Arc;
+
+use super::eviction::Candidates;
+use super::{
+    Args, Context, Error, Flags, Host, NoHost, Origin, Registered, Registry, Replies, Scope,
+    Session, Suspension, Unresolved,
+};
+use crate::clock;
+use crate::config::Config;
+use crate::keyspace::{DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, View};
+use crate::resp::Reply;
+use crate::server::{Client, Server};
+
+/// Keys beyond this many in a pipeline's batch are not prefetched; the cache would not keep them.
+const PREFETCHED_KEYS_MAX: usize = 256;
+
+/// A command that has been looked up, with the shards that it needs.
+#[derive(Clone, Copy)]
+pub struct Request {
+    command: Result<&'static Registered, Unresolved>,
+    shards: ShardSet,
+}
+
+pub enum Step {
+    Done,
+    /// Nothing happened; the same request has to be offered again shortly.
+    Later,
+    Suspended(Suspension),
+}
+
+/// One thread's means of running commands.
+pub struct Executor {
+    pub server: Arc<Server>,
+    pub config: Arc<Config>,
+    config_generation: u64,
+    pub(super) lane: usize,
+    /// The end of the last command, which is the start of the next: one clock read serves both.
+    now_us: i64,
+    effects: Effects,
+    upcoming_keys: Vec<KeyHash>,
+    /// Whether the log thread has yet to hear of something in this lane.
+    recorded: bool,
+    pub(super) stale_interests: Vec<(DbKey, Interested)>,
+    pub(super) candidates: Candidates,
+    pub(super) last_error: Option<Error>,
+}
+
+impl Executor {
+    pub fn new(server: &Arc<Server>, lane: usize) -> Self {
+        Executor {
+            server: Arc::clone(server),
+            config_generation: server.settings.generation(),
+            config: server.settings.get(),
+            lane,
+            now_us: clock::unix_us(),
+            effects: Effects::default(),
+            upcoming_keys: Vec::new(),
+            recorded: false,
+            stale_interests: Vec::new(),
+            candidates: Candidates::default(),
+            last_error: None,
+        }
+    }
+
+    /// Reads the clock and the settings. Call it after any wait, before running commands.
+    #[inline]
+    pub fn refresh(&mut self) {
+        self.now_us = clock::unix_us();
+        self.refresh_config();
+    }
+
+    #[inline]
+    fn refresh_config(&mut self) {
+        let generation = self.server.settings.generation();
+        if generation != self.config_generation {
+            (self.config_generation, self.config) = (generation, self.server.settings.get());
+        }
+    }
+
+    #[inline]
+    pub fn now_ms(&self) -> i64 {
+        self.now_us / 1000
+    }
+
+    /// Wakes the log thread if this executor has recorded anything since the last call.
+    pub fn kick_log(&mut self) {
+        if std::mem::take(&mut self.recorded) {
+            self.server.journal.kick();
+        }
+    }
+
+    /// Looks up a client's command, and notes its keys for the next [`Executor::prefetch`].
+    #[inline]
+    pub fn prepare(&mut self, args: Args) -> Request {
+        prepare(&self.server.commands, args, &mut self.upcoming_keys)
+    }
+
+    /// As [`Executor::prepare`], with other names for the commands.
+    pub(super) fn prepare_from(&mut self, registry: &Registry, args: Args) -> Request {
+        prepare(registry, args, &mut self.upcoming_keys)
+    }
+
+    #[inline]
+    pub fn prefetch(&mut self, db: usize) {
+        if self.upcoming_keys.len() > 1 {
+            self.server.keyspace.prefetch(db, &self.upcoming_keys);
+        }
+        self.upcoming_keys.clear();
+    }
+
+    /// Runs a request and appends its reply. `raw` is the request as canonical RESP, if at hand.
+    #[inline]
+    pub fn execute(
+        &mut self,
+        session: &mut Session,
+        reply: &mut Reply,
+        request: Request,
+        args: Args,
+        raw: Option<&[u8]>,
+        host: &mut dyn Host,
+    ) -> Step {
+        self.refresh_config();
+        let reply_start = reply.bytes.len();
+        let step =
+            self.dispatch(session, reply, request, args, raw, host).unwrap_or_else(|error| {
+                self.refuse(session, reply, request, error);
+                Step::Done
+            });
+        if session.replies != Replies::On && !matches!(step, Step::Later) {
+            reply.bytes.truncate(reply_start);
+            session.replies = match session.replies {
+                Replies::SkipNext => Replies::SkipThis,
+                Replies::SkipThis => Replies::On,
+                unchanged => unchanged,
+            };
+        }
+        if !session.stale_interests.is_empty() {
+            self.stale_interests.append(&mut session.stale_interests);
+            self.remove_stale_interests();
+        }
+        step
+    }
+
+    #[inline]
+    fn dispatch(
+        &mut self,
+        session: &mut Session,
+        reply: &mut Reply,
+        request: Request,
+        args: Args,
+        raw: Option<&[u8]>,
+        host: &mut dyn Host,
+    ) -> Result<Step, Error> {
+        let command = request.command.map_err(|unresolved| unresolved.error(args))?;
+        session.last_command = Some(command);
+        if session.origin == Origin::Client {
+            self.admit(session, reply.protocol, command, args)?;
+        }
+        let (mut shards, mut flags) = (request.shards, command.flags);
+        if let Some(transaction) = &mut session.transaction {
+            if command.is_queued() {
+                let is_full = transaction.memory_usage() > self.config.client_query_buffer_limit;
+                if is_full && session.origin == Origin::Client {
+                    return Err(Error::new("the transaction exceeds client-query-buffer-limit"));
+                }
+                transaction.push(command, args, shards);
+                reply.raw(b"+QUEUED\r\n");
+                return Ok(Step::Done);
+            } else if command.name == "exec" {
+                shards |= transaction.shards;
+                session.watched.iter().for_each(|watched| shards |= ShardSet::of_key(&watched.key));
+                flags |= transaction.flags;
+            }
+        }
+        let Executor { server, config, effects, lane, .. } = self;
+        let Some(locked) = lock_with_waiters(server, shards) else {
+            return if session.origin == Origin::Client {
+                Err(server.scripts.busy_error())
+            } else {
+                Ok(Step::Later)
+            };
+        };
+        let mut db = View::new(locked, &server.journal, config, effects, self.now_us / 1000);
+        db.index = session.db;
+        db.expiry = expiry_rule(server, session.origin, db.now_ms);
+        db.recording &= session.origin != Origin::Log;
+        let mut cx = Context::new(server, config, db, reply, session, host, *lane);
+        if cx.must_wait(flags, *lane)
+            && cx.session.origin != Origin::Log
+            && command.name != "shutdown"
+        {
+            return Ok(Step::Later);
+        }
+        let invoked = cx.invoke(command, args);
+        let verbatim = raw.filter(|_| invoked.needs_logging && cx.db.can_commit_verbatim());
+        if invoked.needs_logging && verbatim.is_none() {
+            cx.db.log(args);
+        }
+        if cx.session.origin != Origin::Log {
+            let started_us = std::mem::replace(&mut self.now_us, clock::unix_us());
+            cx.account(command, args, invoked.failed, self.now_us - started_us);
+        }
+        cx.session.db = cx.db.index;
+        self.recorded |= !cx.db.effects.ready.is_empty();
+        self.recorded |= cx.finish(verbatim).is_some();
+        if let Some(error) = cx.first_error.take() {
+            self.last_error = Some(error);
+        }
+        Ok(cx.suspension.take().map_or(Step::Done, Step::Suspended))
+    }
+
+    #[cold]
+    fn refuse(
+        &mut self,
+        session: &mut Session,
+        reply: &mut Reply,
+        request: Request,
+        mut error: Error,
+    ) {
+        if let Some(transaction) = &mut session.transaction {
+            transaction.failed = true;
+        }
+        if let Ok(command) | Err(Unresolved::Arity(command)) = request.command {
+            self.server.stats.lane(self.lane).count_rejection(command);
+            if command.name == "exec" {
+                session.transaction = None;
+                session.unwatch();
+                let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
+                error =
+                    Error::from_parts(&[b"EXECABORT Transaction discarded because of: ", reason]);
+            }
+        }
+        self.server.stats.count_error(error.text());
+        reply.error(error.text());
+        self.last_error = Some(error);
+    }
+
+    /// Runs `work` as one atomic unit that belongs to no client. `None` if a script is busy.
+    pub fn atomically<R>(
+        &mut self,
+        shards: ShardSet,
+        work: impl FnOnce(&mut Context) -> R,
+    ) -> Option<R> {
+        let Executor { server, config, effects, lane, .. } = self;
+        let mut db = View::new(
+            lock_with_waiters(server, shards)?,
+            &server.journal,
+            config,
+            effects,
+            clock::unix_ms(),
+        );
+        db.expiry = expiry_rule(server, Origin::Client, db.now_ms);
+        let (mut session, mut reply) =
+            (Session::new(Arc::clone(&server.own_client), Origin::Client), Reply::default());
+        let mut host = NoHost;
+        let mut cx = Context::new(server, config, db, &mut reply, &mut session, &mut host, *lane);
+        let result = work(&mut cx);
+        cx.finish(None);
+        self.recorded = cx.db.recording;
+        Some(result)
+    }
+
+    /// Does a slice of active expiry. Returns how many keys were due; `None` if there is no more to do.
+    pub fn expire_slice(&mut self, shard: usize) -> Option<usize> {
+        let lane = self.lane;
+        let server = &self.server;
+        if server.is_loading() || !server.expires_actively() || server.journal.is_congested(lane) {
+            return None;
+        }
+        let was_recorded = self.recorded;
+        let due = self.atomically(ShardSet::only(shard), |cx| {
+            let may_run = cx.db.expiry == Expiry::Delete && !cx.db.snapshot_is_behind();
+            may_run.then(|| cx.db.expire_slice(shard, lane))?
+        });
+        self.recorded = was_recorded || matches!(due, Some(Some(1..)));
+        due?
+    }
+
+    /// Releases what a session holds in the server.
+    pub fn end_session(&mut self, session: &mut Session) {
+        session.unwatch();
+        self.stale_interests.append(&mut session.stale_interests);
+        self.remove_stale_interests();
+        self.server.pubsub.forget(session);
+        self.server.monitoring.forget(&session.client);
+    }
+
+    /// Stops early if a script is busy; a later call does the rest.
+    pub fn remove_stale_interests(&mut self) {
+        while let Some((key, who)) = self.stale_interests.last()
+            && let Some(locked) = self.server.keyspace.lock(ShardSet::of_key(&key.key))
+        {
+            View::new(locked, &self.server.journal, &self.config, &mut self.effects, 0)
+                .remove_interest(key, who);
+            self.stale_interests.pop();
+        }
+    }
+}
+
+impl Server {
+    /// Runs `work` with every shard locked. Not for workers: it outwaits a busy script.
+    pub fn atomically<R>(self: &Arc<Self>, work: impl FnOnce(&mut Context) -> R) -> R {
+        let mut executor = Executor::new(self, self.journal.shared_lane());
+        let mut work = Some(work);
+        loop {
+            if let Some(Some(result)) =
+                executor.atomically(ShardSet::ALL, |cx| work.take().map(|work| work(cx)))
+            {
+                executor.kick_log();
+                return result;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(1));
+            executor.refresh();
+        }
+    }
+}
+
+#[inline]
+fn prepare(registry: &Registry, args: Args, upcoming_keys: &mut Vec<KeyHash>) -> Request {
+    let command = registry.resolve(args);
+    let mut shards = ShardSet::NONE;
+    if let Ok(command) = command {
+        command.for_each_key(args, |at, _| {
+            let hash = KeyHash::of(args[at]);
+            shards |= ShardSet::only(hash.shard());
+            if upcoming_keys.len() < PREFETCHED_KEYS_MAX {
+                upcoming_keys.push(hash);
+            }
+        });
+        match command.scope {
+            Scope::AllIf(needs_all) if !needs_all(args) => {}
+            Scope::AllIf(_) | Scope::All => shards = ShardSet::ALL,
+            Scope::Keys => {}
+        }
+    }
+    Request { command, shards }
+}
+
+/// Locks `shards`, and those that serving any client blocked on them would need.
+#[inline]
+fn lock_with_waiters(server: &Server, mut shards: ShardSet) -> Option<Locked<'_>> {
+    loop {
+        let locked = server.keyspace.lock(shards)?;
+        let needed = locked.with_waiters();
+        if needed == shards {
+            return Some(locked);
+        }
+        shards = needed;
+    }
+}
+
+#[inline]
+fn expiry_rule(server: &Server, origin: Origin, now_ms: i64) -> Expiry {
+    match origin {
+        Origin::Log | Origin::Primary => Expiry::Ignore,
+        Origin::Client if server.replication.is_replica() || server.gate.stops_writes(now_ms) => {
+            Expiry::Hide
+        }
+        Origin::Client => Expiry::Delete,
+    }
+}

@@ -1,0 +1,79 @@
+//! Applies the commands of a log or of a primary.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Args, Executor, NoHost, Origin, Registry, Request, Session, Step};
+use crate::resp::Reply;
+use crate::server::Server;
+
+/// How many commands have their keys prefetched together.
+const BATCH_LEN: usize = 32;
+
+/// A command that could not be applied. Those before it were.
+#[derive(Debug)]
+pub struct ReplayError {
+    /// Its place in the slice that was given. A command inside a transaction fails at its EXEC.
+    pub index: usize,
+    pub message: String,
+}
+
+/// Not for workers: it waits while writes have to.
+pub struct Replayer {
+    executor: Executor,
+    /// The standard names, which `rename-command` does not take away from a log.
+    registry: Registry,
+    pub session: Session,
+    reply: Reply,
+    requests: Vec<Request>,
+}
+
+impl Replayer {
+    pub fn new(server: &Arc<Server>, origin: Origin) -> Self {
+        Replayer {
+            executor: Executor::new(server, server.journal.shared_lane()),
+            registry: Registry::new(&[]).expect("only renaming can fail"),
+            session: Session::new(Arc::clone(&server.own_client), origin),
+            reply: Reply::default(),
+            requests: Vec::new(),
+        }
+    }
+
+    /// Applies commands in order; none may be empty. MULTI queues until its EXEC arrives.
+    pub fn apply(&mut self, commands: &[Args]) -> Result<(), ReplayError> {
+        self.executor.refresh();
+        let result = commands.chunks(BATCH_LEN).enumerate().try_for_each(|(number, batch)| {
+            self.apply_batch(batch)
+                .map_err(|error| ReplayError { index: number * BATCH_LEN + error.index, ..error })
+        });
+        self.executor.kick_log();
+        result
+    }
+
+    fn apply_batch(&mut self, batch: &[Args]) -> Result<(), ReplayError> {
+        let Replayer { executor, registry, session, reply, requests } = self;
+        requests.clear();
+        requests.extend(batch.iter().map(|args| {
+            let is_renamed = !executor.config.renames.is_empty() && registry.get(args[0]).is_none();
+            if is_renamed { executor.prepare(args) } else { executor.prepare_from(registry, args) }
+        }));
+        executor.prefetch(session.db);
+        for (index, (&request, args)) in requests.iter().zip(batch).enumerate() {
+            reply.bytes.clear();
+            while let Step::Later =
+                executor.execute(session, reply, request, args, None, &mut NoHost)
+            {
+                executor.kick_log();
+                std::thread::sleep(Duration::from_micros(200));
+                executor.refresh();
+            }
+            if let Some(error) = executor.last_error.take() {
+                return Err(ReplayError {
+                    index,
+                    message: error.text().escape_ascii().to_string().replace("\\'", "'"),
+                });
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,158 @@
+//! The state that commands keep for one client.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::{Args, Flags, Registered};
+use crate::keyspace::{DbKey, Interested, ShardSet};
+use crate::pubsub::Subscriptions;
+use crate::resp::Protocol;
+use crate::server::{Client, Server};
+use crate::stubs::acl::User;
+
+/// Where commands come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Client,
+    /// Replay of the AOF: nothing is refused, expired, counted or logged again.
+    Log,
+    /// The primary's stream: nothing is refused or expired.
+    Primary,
+}
+
+/// The state of CLIENT REPLY.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    /// Set by CLIENT REPLY SKIP, which is not answered either.
+    SkipNext,
+    SkipThis,
+}
+
+pub struct Session {
+    pub client: Arc<Client>,
+    pub origin: Origin,
+    pub db: usize,
+    /// `None` for the server's own sessions, which ACLs do not apply to.
+    pub user: Option<Arc<User>>,
+    pub authenticated: bool,
+    pub transaction: Option<Transaction>,
+    pub watched: Vec<DbKey>,
+    /// Set, by any thread, when a watched key changes.
+    pub watch_broken: Arc<AtomicBool>,
+    pub subscriptions: Subscriptions,
+    pub replies: Replies,
+    /// Close the connection once the replies so far are sent.
+    pub closing: bool,
+    pub last_command: Option<&'static Registered>,
+    /// The batch that must be released before the last reply is sent.
+    pub gate: u64,
+    /// The batch of the last record that this session made, for WAIT and WAITAOF.
+    pub last_batch: u64,
+    /// Registrations that are over, and that the executor removes when it can lock their keys.
+    pub(super) stale_interests: Vec<(DbKey, Interested)>,
+}
+
+impl Session {
+    pub fn for_client(server: &Server, client: Arc<Client>) -> Self {
+        let (user, authenticated) = (Some(server.acl.default_user()), server.acl.is_open());
+        Session { user, authenticated, ..Session::new(client, Origin::Client) }
+    }
+
+    /// A session that no ACL applies to.
+    pub fn new(client: Arc<Client>, origin: Origin) -> Self {
+        Session {
+            client,
+            origin,
+            db: 0,
+            user: None,
+            authenticated: true,
+            transaction: None,
+            watched: Vec::new(),
+            watch_broken: Arc::default(),
+            subscriptions: Subscriptions::default(),
+            replies: Replies::On,
+            closing: false,
+            last_command: None,
+            gate: 0,
+            last_batch: 0,
+            stale_interests: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn needs_auth(&self, server: &Server) -> bool {
+        !self.authenticated && !server.acl.is_open()
+    }
+
+    pub fn unwatch(&mut self) {
+        if !self.watched.is_empty() {
+            let watcher = Interested::Watcher(std::mem::take(&mut self.watch_broken));
+            self.stale_interests.extend(self.watched.drain(..).map(|key| (key, watcher.clone())));
+        }
+    }
+
+    /// Copies what CLIENT LIST shows of this session to where other threads can read it.
+    pub fn publish(&self, protocol: Protocol, now_ms: i64) {
+        let mut status = self.client.status.lock();
+        status.db = self.db;
+        status.protocol = protocol;
+        status.last_active_ms = now_ms;
+        status.last_command = self.last_command.map(|command| command.name);
+        status.queued = self.transaction.as_ref().map(|queued| (queued.len(), queued.bytes.len()));
+        status.subscriptions = self.subscriptions.counts();
+        if status.user.as_ref().map(Arc::as_ptr) != self.user.as_ref().map(Arc::as_ptr) {
+            status.user.clone_from(&self.user);
+        }
+    }
+}
+
+/// The commands queued since MULTI.
+#[derive(Default)]
+pub struct Transaction {
+    /// Each command with the number of its arguments.
+    commands: Vec<(&'static Registered, usize)>,
+    arg_lens: Vec<usize>,
+    bytes: Vec<u8>,
+    /// The flags that any of the commands has, and those that any lacks.
+    pub(super) flags: Flags,
+    pub(super) lacking: Flags,
+    pub(super) shards: ShardSet,
+    /// A command was refused, so EXEC will be.
+    pub failed: bool,
+}
+
+impl Transaction {
+    pub(super) fn push(&mut self, command: &'static Registered, args: Args, shards: ShardSet) {
+        self.commands.push((command, args.len()));
+        for arg in args {
+            self.arg_lens.push(arg.len());
+            self.bytes.extend_from_slice(arg);
+        }
+        self.flags |= command.flags;
+        self.lacking |= !command.flags;
+        self.shards |= shards;
+    }
+
+    pub fn len(&self) -> usize {
+        self.commands.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.commands.is_empty()
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        self.bytes.len() + size_of_val(&*self.arg_lens) + size_of_val(&*self.commands)
+    }
+
+    pub fn for_each(&self, mut visit: impl FnMut(&'static Registered, Args)) {
+        let (mut lens, mut rest, mut args) = (self.arg_lens.iter(), &self.bytes[..], Vec::new());
+        for &(command, arg_count) in &self.commands {
+            args.clear();
+            args.extend(lens.by_ref().take(arg_count).filter_map(|&len| rest.split_off(..len)));
+            visit(command, &args);
+        }
+    }
+}
