@@ -29,3 +29,13 @@ mod stubs;
 mod threads;
 mod tools;
 mod types;
+
+/// For the benchmarks and fuzz targets only. Nothing here is a stable interface.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    macro_rules! open {
+        ($($module:ident)*) => {$(pub mod $module { pub use crate::$module::*; })*};
+    }
+    open!(aof config engine io journal keyspace rdb resp server snapshot types);
+}

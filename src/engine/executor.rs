@@ -244,6 +244,9 @@ impl Executor {
         work: impl FnOnce(&mut Context) -> R,
     ) -> Option<R> {
         let Executor { server, config, effects, lane, .. } = self;
+        let (mut session, mut reply) =
+            (Session::new(Arc::clone(&server.own_client), Origin::Client), Reply::default());
+        let mut host = NoHost;
         let mut db = View::new(
             lock_with_waiters(server, shards)?,
             &server.journal,
@@ -252,9 +255,6 @@ impl Executor {
             clock::unix_ms(),
         );
         db.expiry = expiry_rule(server, Origin::Client, db.now_ms);
-        let (mut session, mut reply) =
-            (Session::new(Arc::clone(&server.own_client), Origin::Client), Reply::default());
-        let mut host = NoHost;
         let mut cx = Context::new(server, config, db, &mut reply, &mut session, &mut host, *lane);
         let result = work(&mut cx);
         cx.finish(None);
