@@ -6,6 +6,7 @@ use std::io;
 use super::encode_stream::StreamTail;
 use super::output::{Item, Output, Source, earliest_field_expiry_ms};
 use crate::number::{format_f64, format_int};
+use crate::resp::write_header;
 use crate::types::stream::{Group, StreamId};
 use crate::types::{Stream, ValueRef};
 
@@ -37,27 +38,21 @@ pub fn put_command(out: &mut Output, arguments: &[&[u8]]) -> io::Result<()> {
 }
 
 fn begin_command(out: &mut Output, first: &[&[u8]], more: usize) -> io::Result<()> {
-    put_count(out, b'*', first.len() + more);
+    write_header(out.buffer, b'*', first.len() + more);
     put_arguments(out, first)
 }
 
 fn put_arguments(out: &mut Output, arguments: &[&[u8]]) -> io::Result<()> {
     arguments.iter().try_for_each(|argument| {
-        put_count(out, b'$', argument.len());
+        write_header(out.buffer, b'$', argument.len());
         out.put(argument)?;
         out.put(b"\r\n")
     })
 }
 
-fn put_count(out: &mut Output, marker: u8, count: usize) {
-    out.buffer.push(marker);
-    out.buffer.extend_from_slice(&format_int(count));
-    out.buffer.extend_from_slice(b"\r\n");
-}
-
 fn put_text(out: &mut Output, key: &[u8], source: Source) -> io::Result<()> {
     begin_command(out, &[b"SET", key], 1)?;
-    put_count(out, b'$', source.value().len());
+    write_header(out.buffer, b'$', source.value().len());
     source.walk(|item| if let Item::Block(block) = item { out.put(block) } else { Ok(()) })?;
     out.put(b"\r\n")
 }

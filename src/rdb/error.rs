@@ -45,8 +45,13 @@ impl Error {
         Error::new(offset, Problem::Damaged(what))
     }
 
+    /// For a key that its database has had before, which only the reader's caller can tell.
+    pub fn repeated_key(offset: u64, key: &[u8]) -> Error {
+        Error::damaged(offset, "the key appears twice").in_key(key)
+    }
+
     #[cold]
-    pub fn in_key(mut self, key: &[u8]) -> Error {
+    pub(super) fn in_key(mut self, key: &[u8]) -> Error {
         self.0.key = Some(printable_key(key));
         self
     }

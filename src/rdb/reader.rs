@@ -33,13 +33,6 @@ pub struct Entry<'a> {
     pub usage: Option<Usage>,
 }
 
-impl Entry<'_> {
-    /// The error for a key that its database has had before.
-    pub fn repeated(&self) -> Error {
-        Error::damaged(self.offset, "the key appears twice").in_key(self.key)
-    }
-}
-
 /// What the eviction policy of the saving server knew of a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usage {

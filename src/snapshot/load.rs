@@ -1,1 +1,233 @@
 //! Loads an RDB into a keyspace.
+//!
+//! The calling thread reads the file. With more threads it only cuts runs of entries for them to
+//! decode and insert, and decodes one itself whenever they all have work waiting.
+
+use std::io::BufRead;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
+
+use crate::config::Config;
+use crate::keyspace::{DuplicateKey, Entry, KeyHash, Keyspace, UsageClock};
+use crate::rdb::{self, Decoded, Problem, Reader, Record, Run, Usage};
+
+/// A good size for the source's buffer: few reads, and still in cache when it is decoded.
+pub const READ_BYTES: usize = 256 * 1024;
+
+/// Entries inserted together, so that their cache misses overlap.
+const BATCH_ENTRIES: usize = 48;
+/// One reading thread cannot feed more.
+const DECODERS_MAX: usize = 12;
+const QUEUED_RUNS_PER_DECODER: usize = 4;
+/// Size hints are believed up to one key for this many bytes of the source.
+const HINTED_KEY_BYTES_MIN: u64 = 8;
+const HINTED_KEYS_MAX_WITHOUT_SIZE: u64 = 8 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    pub config: &'a Config,
+    pub now_ms: i64,
+    pub threads: usize,
+    /// For a log's base or a primary's data, where later commands may still refer to such keys.
+    pub keep_expired: bool,
+    /// The size of the source, if known. It bounds what the file's size hints can allocate.
+    pub source_bytes: Option<u64>,
+    /// Increased by the bytes that are read, as the load goes.
+    pub progress_bytes: &'a AtomicU64,
+}
+
+#[derive(Debug, Default)]
+pub struct Loaded {
+    /// The length of the RDB.
+    pub bytes: u64,
+    pub aux: Vec<(Vec<u8>, Vec<u8>)>,
+    /// The sources of function libraries, for the caller to install.
+    pub functions: Vec<Vec<u8>>,
+    pub keys: u64,
+    pub expired_keys: u64,
+}
+
+impl Loaded {
+    pub fn aux(&self, name: &str) -> Option<&[u8]> {
+        self.aux.iter().rfind(|field| field.0 == name.as_bytes()).map(|field| &field.1[..])
+    }
+}
+
+/// Adds the RDB at the start of `source` to `keyspace`, and leaves `source` at the byte after it.
+/// After an error the keyspace holds an arbitrary part of the file, and must not be served.
+pub fn load(source: impl BufRead, keyspace: &Keyspace, options: Options) -> rdb::Result<Loaded> {
+    let mut reader = Reader::new(source, options.config.rdbchecksum)?;
+    let job = Job { keyspace, options, totals: Default::default(), error: Mutex::default() };
+    let decoders = options.threads.saturating_sub(1).min(DECODERS_MAX);
+    let (sender, runs) = crossbeam_channel::bounded(decoders * QUEUED_RUNS_PER_DECODER);
+    let mut loaded = Loaded::default();
+    thread::scope(|scope| {
+        let spawn = || {
+            let decoder = thread::Builder::new().name("rdb-load".into());
+            decoder.spawn_scoped(scope, || job.decode_runs(&runs)).is_ok()
+        };
+        let started = (0..decoders).take_while(|_| spawn()).count();
+        job.report(job.read(&mut reader, Some(sender).filter(|_| started > 0), &mut loaded));
+    });
+    let [keys, expired_keys] = job.totals.map(AtomicU64::into_inner);
+    let loaded = Loaded { bytes: reader.offset(), keys, expired_keys, ..loaded };
+    job.error.into_inner().map_or(Ok(loaded), Err)
+}
+
+struct Job<'a> {
+    keyspace: &'a Keyspace,
+    options: Options<'a>,
+    /// Keys loaded, and keys dropped as expired.
+    totals: [AtomicU64; 2],
+    /// The earliest in the file, whichever thread found it.
+    error: Mutex<Option<rdb::Error>>,
+}
+
+impl Job<'_> {
+    fn report(&self, outcome: rdb::Result<()>) {
+        let Err(error) = outcome else { return };
+        let mut earliest = self.error.lock();
+        if earliest.as_ref().is_none_or(|earliest| error.offset() < earliest.offset()) {
+            *earliest = Some(error);
+        }
+    }
+
+    fn read(
+        &self,
+        reader: &mut Reader<impl BufRead>,
+        decoders: Option<Sender<Run>>,
+        loaded: &mut Loaded,
+    ) -> rdb::Result<()> {
+        let mut batch = Batch::new(self);
+        let size_bound = self.options.source_bytes.map(|bytes| bytes / HINTED_KEY_BYTES_MIN);
+        let mut hinted_keys_left = size_bound.unwrap_or(HINTED_KEYS_MAX_WITHOUT_SIZE);
+        let mut reported_bytes = 0;
+        loop {
+            if reader.offset() - reported_bytes >= READ_BYTES as u64 {
+                self.advance(&mut reported_bytes, reader.offset());
+                if self.error.lock().is_some() {
+                    return Ok(());
+                }
+            }
+            if let Some(decoders) = &decoders
+                && let Some(run) = reader.next_run()?
+            {
+                decoders.try_send(run).or_else(|full| batch.add_run(&full.into_inner()))?;
+                continue;
+            }
+            match reader.next_record()? {
+                Some(Record::Entry(entry)) => batch.add(entry)?,
+                Some(Record::Aux { name, value }) => loaded.aux.push((name.into(), value.into())),
+                Some(Record::Function(code)) => loaded.functions.push(code.into()),
+                Some(Record::ResizeDb { db, keys }) if db < self.keyspace.databases() as u64 => {
+                    let keys = keys.min(hinted_keys_left);
+                    hinted_keys_left -= keys;
+                    self.keyspace.reserve(db as usize, keys as usize);
+                }
+                Some(Record::ResizeDb { .. }) => {}
+                None => break,
+            }
+        }
+        self.advance(&mut reported_bytes, reader.offset());
+        batch.insert()
+    }
+
+    fn advance(&self, reported_bytes: &mut u64, offset: u64) {
+        let step = offset - std::mem::replace(reported_bytes, offset);
+        self.options.progress_bytes.fetch_add(step, Relaxed);
+    }
+
+    fn decode_runs(&self, runs: &Receiver<Run>) {
+        let mut batch = Batch::new(self);
+        runs.iter().for_each(|run| self.report(batch.add_run(&run)));
+        self.report(batch.insert());
+    }
+}
+
+/// One thread's entries on their way into one database.
+struct Batch<'a> {
+    job: &'a Job<'a>,
+    clock: UsageClock,
+    db: u64,
+    entries: Vec<Entry>,
+    /// Where each entry came from, to say which one is a repeat.
+    origins: Vec<(KeyHash, u64)>,
+    expired_keys: u64,
+}
+
+impl<'a> Batch<'a> {
+    fn new(job: &'a Job) -> Self {
+        let clock = UsageClock::new(job.options.config, job.options.now_ms);
+        Batch { job, clock, db: 0, entries: Vec::new(), origins: Vec::new(), expired_keys: 0 }
+    }
+
+    fn add_run(&mut self, run: &Run) -> rdb::Result<()> {
+        let mut reader = run.reader();
+        while let Some(Record::Entry(entry)) = reader.next_record()? {
+            self.add(entry)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn add(&mut self, read: rdb::Entry) -> rdb::Result<()> {
+        if read.db != self.db {
+            self.select(&read)?;
+        }
+        let Options { keep_expired, now_ms, .. } = self.job.options;
+        if !keep_expired && read.expiry_ms.is_some_and(|expiry_ms| expiry_ms < now_ms) {
+            self.expired_keys += 1;
+            return Ok(());
+        }
+        if read.value.is_empty_collection() {
+            return Ok(());
+        }
+        let mut entry = match read.value {
+            Decoded::Flat(text) => Entry::text(read.key, text, read.expiry_ms),
+            Decoded::Owned(value) => Entry::new(read.key, value, read.expiry_ms),
+        };
+        if let Some(usage) = read.usage {
+            restore_usage(&mut entry, usage, self.job.options.config, self.clock);
+        }
+        self.entries.push(entry);
+        self.origins.push((KeyHash::of(read.key), read.offset));
+        if self.entries.len() == BATCH_ENTRIES { self.insert() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn select(&mut self, read: &rdb::Entry) -> rdb::Result<()> {
+        let (db, databases) = (read.db, self.job.keyspace.databases());
+        if db >= databases as u64 {
+            let why = format!("it has keys in database {db}, but 'databases' is set to {databases}");
+            return Err(rdb::Error::new(read.offset, Problem::Refused(why)));
+        }
+        self.insert()?;
+        self.db = db;
+        Ok(())
+    }
+
+    fn insert(&mut self) -> rdb::Result<()> {
+        let counts = [self.entries.len() as u64, std::mem::take(&mut self.expired_keys)];
+        for (total, count) in self.job.totals.iter().zip(counts).filter(|(_, count)| *count > 0) {
+            total.fetch_add(count, Relaxed);
+        }
+        let outcome = self.job.keyspace.load(self.db as usize, &mut self.entries, self.clock);
+        let mut origins = self.origins.drain(..);
+        outcome.map_err(|DuplicateKey(key)| {
+            let origin = origins.rfind(|(hash, _)| *hash == KeyHash::of(&key));
+            rdb::Error::repeated_key(origin.map_or(0, |(_, offset)| offset), &key)
+        })
+    }
+}
+
+/// Applies a saved idle time or frequency, if it is the one that the eviction policy keeps.
+pub fn restore_usage(entry: &mut Entry, usage: Usage, config: &Config, clock: UsageClock) {
+    match (usage, config.maxmemory_policy.is_lfu()) {
+        (Usage::Idle { seconds }, false) => entry.set_usage(clock.with_idle_seconds(seconds)),
+        (Usage::Frequency(frequency), true) => entry.set_usage(clock.with_frequency(frequency)),
+        _ => {}
+    }
+}

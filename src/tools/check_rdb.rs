@@ -99,7 +99,7 @@ impl Summary {
                 Record::Entry(entry) if entry.value.is_empty_collection() => {}
                 Record::Entry(entry) => {
                     if !self.names.insert(&entry) {
-                        return Err(entry.repeated());
+                        return Err(rdb::Error::repeated_key(entry.offset, entry.key));
                     }
                     self.expiring += u64::from(entry.expiry_ms.is_some());
                     entry.key.clone_into(&mut name);
