@@ -144,6 +144,7 @@ impl Job<'_> {
         let mut batch = Batch::new(self);
         runs.iter().for_each(|run| self.report(batch.add_run(&run)));
         self.report(batch.insert());
+        crate::memory::settle();
     }
 }
 
@@ -201,7 +202,8 @@ impl<'a> Batch<'a> {
     fn select(&mut self, read: &rdb::Entry) -> rdb::Result<()> {
         let (db, databases) = (read.db, self.job.keyspace.databases());
         if db >= databases as u64 {
-            let why = format!("it has keys in database {db}, but 'databases' is set to {databases}");
+            let why =
+                format!("it has keys in database {db}, but 'databases' is set to {databases}");
             return Err(rdb::Error::new(read.offset, Problem::Refused(why)));
         }
         self.insert()?;

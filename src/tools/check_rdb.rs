@@ -78,7 +78,8 @@ struct SeenNames {
 
 impl SeenNames {
     fn insert(&mut self, entry: &Entry) -> bool {
-        let fingerprint = self.hashers.each_ref().map(|state| state.hash_one((entry.db, entry.key)));
+        let fingerprint =
+            self.hashers.each_ref().map(|state| state.hash_one((entry.db, entry.key)));
         self.fingerprints.insert(fingerprint)
     }
 }
@@ -106,7 +107,11 @@ impl Summary {
                     let (offset, db, value) = (entry.offset, entry.db, entry.value.as_ref());
                     let (kind, len) = (value.kind(), value.len());
                     let file_bytes = reader.offset() - offset;
-                    self.count(BigKey { file_bytes, db, name: String::new(), kind, len }, &name, top);
+                    self.count(
+                        BigKey { file_bytes, db, name: String::new(), kind, len },
+                        &name,
+                        top,
+                    );
                 }
             }
         }
@@ -147,7 +152,9 @@ impl Summary {
         lines.extend(self.aux.iter().map(|(name, value)| format!("{name}: {value}")));
         lines.push(format!("function libraries: {}", self.functions));
         lines.push(format!("keys: {} ({} with a TTL)", self.keys(), self.expiring));
-        lines.extend(self.keys_by_db.iter().map(|(db, keys)| format!("  db {db:<4}{keys:>12} keys")));
+        lines.extend(
+            self.keys_by_db.iter().map(|(db, keys)| format!("  db {db:<4}{keys:>12} keys")),
+        );
         for (kind, Totals { keys, file_bytes }) in &self.by_kind {
             lines.push(format!("  {:<7}{keys:>12} keys {file_bytes:>14} bytes", kind.name()));
         }

@@ -1,4 +1,4 @@
-//! DUMP and RESTORE.
+//! DUMP, RESTORE and MIGRATE.
 
 use crate::Medium;
 use crate::support::contents::Contents;
@@ -86,4 +86,42 @@ fn restore_is_logged_with_an_absolute_time() {
     assert_eq!(contents.len(), 3);
     server.restart();
     contents.assert_held_by(&server, "replayed");
+}
+
+fn migrate(client: &mut Client, port: u16, options: &str) -> Reply {
+    let port = port.to_string();
+    let mut command = vec!["MIGRATE", "127.0.0.1", &port, "", "2", "30000"];
+    command.extend(options.split_whitespace());
+    client.call(&command)
+}
+
+#[test]
+fn migrate_removes_exactly_the_keys_that_the_target_took() {
+    let mut source = Server::start(Medium::Log.args());
+    let target = Server::start(&["--requirepass", "secret"]);
+    let (here, there, port) = (&mut source.client(), &mut target.client(), target.port());
+    here.run_all(["MSET kept 1 clash ours", "RPUSH list a b", "EXPIRE list 5000"]);
+    there.run_all(["AUTH secret", "SELECT 2", "SET clash theirs"]);
+    assert_eq!(migrate(here, port, "KEYS missing"), "NOKEY");
+    assert!(migrate(here, port, "AUTH wrong KEYS kept").error().contains("WRONGPASS"));
+    assert_eq!(migrate(here, port, "COPY AUTH2 default secret KEYS kept"), "OK");
+    let refusal = migrate(here, port, "AUTH secret KEYS clash list");
+    assert!(refusal.error().starts_with("ERR Target instance replied with error: BUSYKEY"));
+    assert_eq!(here.run_all(["EXISTS list", "EXISTS clash"]), [0, 1]);
+    assert_eq!(migrate(here, port, "REPLACE AUTH secret KEYS clash"), "OK");
+    assert_eq!(there.run("MGET kept clash").texts(), ["1", "ours"]);
+    assert!((4000..=5000).contains(&there.run("TTL list").int()));
+    source.restart();
+    assert_eq!(source.client().run("KEYS *").texts(), ["kept"]);
+}
+
+#[test]
+fn migrate_keeps_the_key_when_the_target_is_silent() {
+    let server = Server::start(&[]);
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = silent.local_addr().unwrap().port();
+    let client = &mut server.client();
+    client.ok("SET key value");
+    assert!(client.run(&format!("MIGRATE 127.0.0.1 {port} key 0 50")).error().starts_with("IOERR"));
+    assert_eq!(client.run("GET key"), "value");
 }
