@@ -108,6 +108,13 @@ impl Set {
         }
     }
 
+    /// Removes a random member.
+    pub fn pop(&mut self, rng: &mut fastrand::Rng) -> Option<Vec<u8>> {
+        let member = self.random(rng)?.to_vec();
+        self.remove(&member);
+        Some(member)
+    }
+
     /// Ascending while the set is small and has held only integers.
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
         let (integers, map) = match &self.0 {

@@ -2,7 +2,6 @@
 
 use smallvec::SmallVec;
 
-use super::hash_of;
 use crate::types::chunk::{Chunk, Payload};
 use crate::types::packed::{append, splice};
 
@@ -154,14 +153,14 @@ impl Bucket {
         let (key, value) = self.pair(place);
         let freed = footprint(key, value);
         match self.slots.remove(place.slot).size {
-            IN_BLOB => drop(self.blobs.remove(self.blob_index(place))),
+            IN_BLOB => self.blobs.remove(self.blob_index(place)).discard(),
             size => splice(&mut self.bytes, place.offset..place.offset + usize::from(size), &[]),
         }
         freed
     }
 
     /// Moves the pairs whose hash has `bit` set to a new bucket.
-    pub fn split_off(&mut self, bit: u64) -> Bucket {
+    pub fn split_off(&mut self, bit: u64, hash_of: impl Fn(&[u8]) -> u64) -> Bucket {
         let whole = std::mem::take(self);
         let half =
             || Bucket { bytes: Vec::with_capacity(whole.bytes.len() * 5 / 8), ..Bucket::default() };

@@ -5,21 +5,11 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::hash::{BuildHasher, Hasher};
 use std::io;
-use std::sync::LazyLock;
 
 use super::chunk::Chunk;
 use super::packed::Packed;
 use table::Table;
-
-#[inline]
-fn hash_of(key: &[u8]) -> u64 {
-    static SEED: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
-    let mut hasher = SEED.build_hasher();
-    hasher.write(key);
-    hasher.finish()
-}
 
 /// `clone` copies a small map and shares a large one.
 #[derive(Clone)]
@@ -69,7 +59,7 @@ impl Map {
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
         match &self.0 {
             Form::Small(packed) => packed.find(key).map(|place| packed.value(place)),
-            Form::Large(table) => table.find(hash_of(key), key).map(|(_, value)| value),
+            Form::Large(table) => table.find(table.hash(key), key).map(|(_, value)| value),
         }
     }
 
@@ -99,7 +89,7 @@ impl Map {
                 place.is_none()
             }
             Form::Large(table) => {
-                let hash = hash_of(key);
+                let hash = table.hash(key);
                 let (place, old) = table.find(hash, key).unzip();
                 let Some(value) = decide(old) else { return false };
                 match place {
@@ -114,7 +104,7 @@ impl Map {
     #[cold]
     fn unpack(&mut self) {
         let mut table = Table::new();
-        self.iter().for_each(|(key, value)| table.push(hash_of(key), key, value));
+        self.iter().for_each(|(key, value)| table.push(table.hash(key), key, value));
         self.0 = Form::Large(Chunk::new(table));
     }
 
@@ -132,7 +122,7 @@ impl Map {
                 Some(result)
             }
             Form::Large(table) => {
-                let hash = hash_of(key);
+                let hash = table.hash(key);
                 let (place, value) = table.find(hash, key)?;
                 let result = read(value);
                 table.make_mut().remove(place, hash);

@@ -3,7 +3,9 @@
 //! It grows by linear hashing. Each step splits the next bucket in turn, or merges the last one
 //! back, so no write moves more than one bucket's pairs.
 
+use std::hash::{BuildHasher, Hasher};
 use std::io;
+use std::sync::LazyLock;
 
 use super::bucket::{self, Bucket, Place, footprint};
 use crate::types::chunk::{Chunk, Payload};
@@ -21,8 +23,43 @@ pub struct Table {
     buckets: usize,
     len: usize,
     pair_bytes: usize,
-    /// No bucket has ever held more pairs.
-    bucket_len_max: usize,
+    /// Keys copied from one table to another in scan order would crowd a few buckets without it.
+    salt: u64,
+    lengths: Lengths,
+}
+
+/// How many buckets hold one pair, two pairs, and so on up to the longest.
+#[derive(Clone, Default)]
+struct Lengths(Vec<u32>);
+
+impl Lengths {
+    fn longest(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Notes that a bucket's length changed.
+    #[inline]
+    fn shift(&mut self, from: usize, to: usize) {
+        if to > self.longest() {
+            self.0.resize(to, 0);
+        }
+        if to > 0 {
+            self.0[to - 1] += 1;
+        }
+        if from > 0 {
+            self.0[from - 1] -= 1;
+        }
+        while self.0.pop_if(|buckets| *buckets == 0).is_some() {}
+    }
+}
+
+#[inline]
+fn salted_hash(salt: u64, key: &[u8]) -> u64 {
+    static SEED: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+    let mut hasher = SEED.build_hasher();
+    hasher.write_u64(salt);
+    hasher.write(key);
+    hasher.finish()
 }
 
 impl Payload for Table {
@@ -34,7 +71,13 @@ impl Payload for Table {
 impl Table {
     pub fn new() -> Table {
         let pages = vec![Chunk::new(vec![Chunk::default()])];
-        Table { pages, buckets: 1, len: 0, pair_bytes: 0, bucket_len_max: 0 }
+        let (salt, lengths) = (fastrand::u64(..), Lengths::default());
+        Table { pages, buckets: 1, len: 0, pair_bytes: 0, salt, lengths }
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        salted_hash(self.salt, key)
     }
 
     pub fn len(&self) -> usize {
@@ -74,7 +117,8 @@ impl Table {
     pub fn push(&mut self, hash: u64, key: &[u8], value: &[u8]) {
         let bucket = self.bucket_mut(self.index_of(hash));
         bucket.push(hash, key, value);
-        self.bucket_len_max = bucket.len().max(self.bucket_len_max);
+        let bucket_len = bucket.len();
+        self.lengths.shift(bucket_len - 1, bucket_len);
         self.pair_bytes += footprint(key, value);
         self.len += 1;
         if self.len > self.buckets * LOAD_MAX {
@@ -88,7 +132,10 @@ impl Table {
     }
 
     pub fn remove(&mut self, place: Place, hash: u64) {
-        self.pair_bytes -= self.bucket_mut(self.index_of(hash)).remove(place);
+        let bucket = self.bucket_mut(self.index_of(hash));
+        let (bucket_len, freed) = (bucket.len(), bucket.remove(place));
+        self.lengths.shift(bucket_len, bucket_len - 1);
+        self.pair_bytes -= freed;
         self.len -= 1;
         if self.buckets > 1 && self.len < self.buckets * LOAD_MIN {
             self.merge_last();
@@ -96,8 +143,12 @@ impl Table {
     }
 
     fn split_next(&mut self) {
-        let bit = 1 << self.buckets.ilog2();
-        let high = Chunk::new(self.bucket_mut(self.buckets - bit).split_off(bit as u64));
+        let (bit, salt) = (1 << self.buckets.ilog2(), self.salt);
+        let low = self.bucket_mut(self.buckets - bit);
+        let whole_len = low.len();
+        let high = Chunk::new(low.split_off(bit as u64, |key| salted_hash(salt, key)));
+        self.lengths.shift(whole_len, whole_len - high.len());
+        self.lengths.shift(0, high.len());
         if self.buckets.is_multiple_of(PAGE_BUCKETS) {
             self.pages.push(Chunk::default());
         }
@@ -113,8 +164,10 @@ impl Table {
             self.pages.pop();
         }
         let low = self.bucket_mut(self.buckets - (1 << self.buckets.ilog2()));
+        let (low_len, high_len) = (low.len(), high.len());
         low.absorb(high);
-        self.bucket_len_max = low.len().max(self.bucket_len_max);
+        self.lengths.shift(low_len, low_len + high_len);
+        self.lengths.shift(high_len, 0);
     }
 
     /// The bucket at `cursor`, and the next cursor. Cursors count with their bits reversed, so the
@@ -129,7 +182,8 @@ impl Table {
 
     /// Draws a bucket and a slot until the slot is filled, which gives every pair the same chance.
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<(&[u8], &[u8])> {
-        let draw = || self.bucket(rng.usize(..self.buckets)).nth(rng.usize(..self.bucket_len_max));
+        let longest = self.lengths.longest();
+        let draw = || self.bucket(rng.usize(..self.buckets)).nth(rng.usize(..longest));
         if self.len == 0 { None } else { std::iter::repeat_with(draw).flatten().next() }
     }
 
@@ -137,7 +191,8 @@ impl Table {
         let duplicate_page = |page: &Chunk<Page>| {
             Chunk::new(page.iter().map(|bucket| Chunk::new(bucket.duplicate())).collect())
         };
-        Table { pages: self.pages.iter().map(duplicate_page).collect(), ..*self }
+        let pages = self.pages.iter().map(duplicate_page).collect();
+        Table { pages, lengths: self.lengths.clone(), ..*self }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
@@ -147,5 +202,37 @@ impl Table {
     pub fn consume(self, visit: &mut impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
         let mut buckets = self.pages.into_iter().flat_map(Chunk::release);
         buckets.try_for_each(|bucket| bucket.iter().try_for_each(|(key, value)| visit(key, value)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn add(table: &mut Table, key: &[u8]) {
+        table.push(table.hash(key), key, b"");
+    }
+
+    fn assert_longest_is_known(table: &Table) {
+        let longest = (0..table.buckets).map(|index| table.bucket(index).len()).max();
+        assert_eq!(Some(table.lengths.longest()), longest);
+    }
+
+    #[test]
+    fn moving_keys_in_scan_order_does_not_crowd_the_destination() {
+        let (mut source, mut destination, mut cursor) = (Table::new(), Table::new(), 0);
+        (0..20_000u32).for_each(|number| add(&mut source, &number.to_le_bytes()));
+        while source.len() > 0 {
+            let (pairs, next) = source.scan(cursor);
+            for key in pairs.map(|(key, _)| key.to_vec()).collect::<Vec<_>>() {
+                let hash = source.hash(&key);
+                source.remove(source.find(hash, &key).unwrap().0, hash);
+                add(&mut destination, &key);
+            }
+            cursor = next;
+            assert_longest_is_known(&source);
+            assert_longest_is_known(&destination);
+            assert!(destination.lengths.longest() < 5 * LOAD_MAX);
+        }
     }
 }

@@ -1,5 +1,0 @@
-//! The hash commands.
-
-use super::prelude::*;
-
-pub const COMMANDS: &[Command] = &[];

@@ -1,5 +1,0 @@
-//! The set commands.
-
-use super::prelude::*;
-
-pub const COMMANDS: &[Command] = &[];
