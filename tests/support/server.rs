@@ -9,7 +9,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use tempfile::TempDir;
 
-use super::{Client, Port, Reply, wait_until};
+use super::{Certificates, Client, Port, Reply, wait_until};
 
 pub const RINGKEEP: &str = env!("CARGO_BIN_EXE_ringkeep");
 
@@ -49,6 +49,7 @@ type Hook = Box<dyn Fn(&mut Command) + Send + Sync>;
 #[derive(Default)]
 pub struct Builder {
     peer: Option<Peer>,
+    program: Option<PathBuf>,
     dir: Option<PathBuf>,
     config_file: Option<PathBuf>,
     args: Vec<OsString>,
@@ -58,6 +59,11 @@ pub struct Builder {
 impl Builder {
     pub fn peer(self, peer: Peer) -> Self {
         Builder { peer: Some(peer), ..self }
+    }
+
+    /// Runs another copy of Ringkeep.
+    pub fn program(self, path: impl AsRef<Path>) -> Self {
+        Builder { program: Some(path.as_ref().into()), ..self }
     }
 
     /// Uses an existing data directory, which the caller removes.
@@ -71,6 +77,11 @@ impl Builder {
 
     pub fn args(mut self, args: &[&str]) -> Self {
         self.args.extend(args.iter().map(OsString::from));
+        self
+    }
+
+    pub fn tls(mut self, certificates: &Certificates, tls_port: &Port) -> Self {
+        self.args.extend(certificates.server_args(tls_port.number).into_iter().map(OsString::from));
         self
     }
 
@@ -266,7 +277,8 @@ impl Server {
 
     fn spawn(&mut self) {
         self.kill();
-        let program = self.recipe.peer.map_or(RINGKEEP.into(), Peer::path);
+        let program = self.recipe.program.clone();
+        let program = program.or(self.recipe.peer.map(Peer::path)).unwrap_or(RINGKEEP.into());
         let mut command = Command::new(&program);
         command.args(&self.recipe.config_file).arg("--dir").arg(&self.dir);
         command.args([
