@@ -63,7 +63,7 @@ const IGNORED: &[Group] = &[
          commandlog-reply-larger-than=1048576, commandlog-request-larger-than=1048576, mptcp=no, repl-mptcp=no,
          rdma-bind=, rdma-completion-vector=-1, rdma-rx-size=1048576, vset-force-single-threaded-execution=no,
          tls-dh-params-file=, tls-session-cache-timeout=300, tls-auto-reload-interval=0,
-         key-load-delay=0, loading-process-events-interval-bytes=2097152, use-exit-on-panic=no",
+         key-load-delay=0, loading-process-events-interval-bytes=2097152, use-exit-on-panic=no, enable-debug-assert=no, debug-context=",
     ),
     (
         "there is no cluster mode",

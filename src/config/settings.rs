@@ -35,22 +35,24 @@ impl Settings {
     }
 
     pub fn update(&self, change: impl FnOnce(&mut Config)) {
-        let Ok(()) = self.try_update(|config| {
-            change(config);
-            Ok::<(), std::convert::Infallible>(())
-        });
-    }
-
-    /// Publishes all of `change`, or nothing if it fails. Updates run one at a time.
-    pub fn try_update<E>(
-        &self,
-        change: impl FnOnce(&mut Config) -> Result<(), E>,
-    ) -> Result<(), E> {
         let _updating = self.updating.lock();
         let mut config = Config::clone(&self.get());
-        change(&mut config)?;
-        self.current.store(Arc::new(config));
+        change(&mut config);
+        self.publish(Arc::new(config));
+    }
+
+    /// Publishes `new` unless the configuration has changed since `old` was got.
+    pub fn replace(&self, old: &Arc<Config>, new: Arc<Config>) -> bool {
+        let _updating = self.updating.lock();
+        let is_current = Arc::ptr_eq(old, &self.get());
+        if is_current {
+            self.publish(new);
+        }
+        is_current
+    }
+
+    fn publish(&self, config: Arc<Config>) {
+        self.current.store(config);
         self.generation.fetch_add(1, Ordering::Release);
-        Ok(())
     }
 }

@@ -19,6 +19,14 @@ use crate::config::{Config, ConfigError, TlsAuthClients};
 /// The cache is allocated whole, so `tls-session-cache-size` cannot be taken on trust.
 const CACHED_SESSIONS_MAX: usize = 1 << 20;
 
+/// Tries all the TLS that `config` turns on. Returns the server's side, if it has a `tls-port`.
+pub fn check(config: &Config) -> Result<Option<Arc<ServerConfig>>, ConfigError> {
+    if config.tls_replication {
+        client_config(config)?;
+    }
+    (config.tls_port != 0).then(|| server_config(config)).transpose()
+}
+
 /// For the connections that arrive on `tls-port`.
 pub fn server_config(config: &Config) -> Result<Arc<ServerConfig>, ConfigError> {
     let provider = suites::provider(config)?;
