@@ -27,6 +27,16 @@ pub enum Keep {
     From(StreamId),
 }
 
+impl Keep {
+    /// Whether all of `node` is to go, if it is the first of a stream of `len` entries.
+    pub fn excludes(self, node: &Node, len: usize) -> bool {
+        match self {
+            Keep::Newest(len_max) => len - node.len() >= len_max,
+            Keep::From(id) => node.last_id() < id,
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Trim {
     pub keep: Keep,
@@ -154,18 +164,10 @@ impl Entries {
 
     /// Removes an entry and records that in the history. Returns whether it was there.
     pub fn delete(&mut self, id: StreamId) -> bool {
-        let found = self.remove(id);
-        if found {
-            self.history.max_deleted_id = self.history.max_deleted_id.max(id);
-        }
-        found
-    }
-
-    /// Removes an entry as trimming does, leaving the history alone.
-    pub fn remove(&mut self, id: StreamId) -> bool {
         let Some(node) = self.node_for(id) else { return false };
         let Some(place) = node.locate(id) else { return false };
         self.remove_from_node(node.base_id(), node.len(), 1, |node| node.remove(place));
+        self.history.max_deleted_id = self.history.max_deleted_id.max(id);
         true
     }
 
@@ -182,13 +184,12 @@ impl Entries {
     fn next_cut(&self, trim: Trim, removed: usize) -> Option<(StreamId, usize, usize)> {
         let node = self.nodes().next().filter(|node| removed + node.len() <= trim.removed_max)?;
         let count = match trim.keep {
-            Keep::Newest(len_max) => self.len.saturating_sub(len_max).min(node.len()),
-            Keep::From(id) if node.last_id() < id => node.len(),
-            Keep::From(_) if trim.approximate => 0,
+            keep if keep.excludes(node, self.len) => node.len(),
+            _ if trim.approximate => 0,
+            Keep::Newest(len_max) => self.len.saturating_sub(len_max),
             Keep::From(id) => node.entries().take_while(|entry| entry.id < id).count(),
         };
-        let count_min = if trim.approximate { node.len() } else { 1 };
-        (count >= count_min).then(|| (node.base_id(), node.len(), count))
+        (count > 0).then(|| (node.base_id(), node.len(), count))
     }
 
     /// Drops a node that loses all its entries; lets `remove` take them from any other.
@@ -200,8 +201,11 @@ impl Entries {
         remove: impl FnOnce(&mut Node),
     ) {
         self.len -= count;
-        if count == node_len {
-            self.heap_bytes -= self.nodes.remove(&base_id).map_or(0, |node| node.memory_usage());
+        if count == node_len
+            && let Some(node) = self.nodes.remove(&base_id)
+        {
+            self.heap_bytes -= node.memory_usage();
+            node.discard();
         } else if let Some(node) = self.nodes.get_mut(&base_id) {
             edit(node, &mut self.heap_bytes, remove);
         }

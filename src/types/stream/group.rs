@@ -67,6 +67,15 @@ impl Group {
         &self.consumers
     }
 
+    /// The entries pending for one of this group's consumers, from `first` up.
+    pub fn pending_of<'a>(
+        &'a self,
+        consumer: &'a Consumer,
+        first: StreamId,
+    ) -> impl Iterator<Item = (StreamId, &'a Pending)> {
+        consumer.pending_from(first).filter_map(|id| Some((id, self.pending.get(&id)?)))
+    }
+
     pub(super) fn memory_usage(&self) -> usize {
         size_of::<(Name, Group)>()
             + self.pending.len() * (size_of::<(StreamId, Pending)>() + size_of::<StreamId>())

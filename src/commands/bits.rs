@@ -1,5 +1,0 @@
-//! The bits commands.
-
-use super::prelude::*;
-
-pub const COMMANDS: &[Command] = &[];

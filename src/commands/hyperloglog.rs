@@ -1,5 +1,0 @@
-//! The hyperloglog commands.
-
-use super::prelude::*;
-
-pub const COMMANDS: &[Command] = &[];
