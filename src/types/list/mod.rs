@@ -8,11 +8,28 @@ use std::ops::Range;
 
 use super::tree::{After, Tree};
 
-/// One end of a list.
+/// One end of a list or a sorted set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Front,
     Back,
+}
+
+impl End {
+    /// The indexes of the `count` items nearest to this end, or of all `len` if that is fewer.
+    pub fn nearest(self, count: usize, len: usize) -> Range<usize> {
+        match self {
+            End::Front => 0..count.min(len),
+            End::Back => len.saturating_sub(count)..len,
+        }
+    }
+
+    /// The items, starting from this end.
+    pub fn walk<I: DoubleEndedIterator>(self, mut items: I) -> impl Iterator<Item = I::Item> {
+        std::iter::from_fn(
+            move || if self == End::Front { items.next() } else { items.next_back() },
+        )
+    }
 }
 
 #[derive(Clone, Default)]
@@ -60,14 +77,6 @@ impl List {
         self.items.range(range).map(|(item, ())| item)
     }
 
-    /// The indexes of the `count` items nearest to `end`, or of all if there are fewer.
-    pub fn outermost(&self, end: End, count: usize) -> Range<usize> {
-        match end {
-            End::Front => 0..count.min(self.len()),
-            End::Back => self.len().saturating_sub(count)..self.len(),
-        }
-    }
-
     pub fn push(&mut self, end: End, item: &[u8]) {
         self.insert(if end == End::Front { 0 } else { self.len() }, item);
     }
@@ -97,11 +106,7 @@ impl List {
     pub fn remove_equal(&mut self, item: &[u8], end: End, limit: usize) -> usize {
         let (mut removed, mut unseen) = (0, 0..self.len());
         while removed < limit {
-            let items = self.range(unseen.clone());
-            let run = match end {
-                End::Front => first_run(items, item, limit - removed),
-                End::Back => first_run(items.rev(), item, limit - removed),
-            };
+            let run = first_run(end.walk(self.range(unseen.clone())), item, limit - removed);
             let Some((skipped, count)) = run else { break };
             let start = match end {
                 End::Front => unseen.start + skipped,

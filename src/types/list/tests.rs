@@ -53,7 +53,7 @@ fn shrink(list: &mut List, model: &mut Model, random: &mut Rng) {
     }
     let start = random.usize(..=model.len());
     let inner = start..(start + count).min(model.len());
-    let range = if random.bool() { list.outermost(end, count) } else { inner };
+    let range = if random.bool() { end.nearest(count, list.len()) } else { inner };
     assert!(list.range(range.clone()).eq(model.drain(range.clone())));
     list.remove_range(range);
 }

@@ -159,10 +159,20 @@ impl<T: Tag> Child<T> {
         }
     }
 
+    /// Drops a child that has left the tree, charging its page if a snapshot keeps that alive.
+    fn discard(self) {
+        if let Node::Leaf(page) = self.node {
+            page.discard();
+        }
+    }
+
     fn absorb(&mut self, next: Child<T>) {
         self.len += next.len;
         match (&mut self.node, next.node) {
-            (Node::Leaf(page), Node::Leaf(next)) => page.make_mut().append(&next),
+            (Node::Leaf(page), Node::Leaf(next)) => {
+                page.make_mut().append(&next);
+                next.discard();
+            }
             (Node::Branch(branch), Node::Branch(next)) => {
                 branch.make_mut().0.extend(next.into_inner().0);
             }
@@ -244,7 +254,7 @@ impl<T: Tag> Branch<T> {
         }
         let middle = if is_long { slot } else { page.len() / 2 };
         let [lower, upper] = page.split(middle).map(Child::leaf);
-        self.0[index] = lower;
+        std::mem::replace(&mut self.0[index], lower).discard();
         self.0.insert(index + 1, upper);
         let (index, slot) = if slot <= middle { (index, slot) } else { (index + 1, slot - middle) };
         if !self.0[index].try_insert(slot, bytes, tag) {
@@ -298,8 +308,7 @@ impl<T: Tag> Branch<T> {
     /// Drops an empty child, or merges a sparse one with a neighbour that has room to spare.
     fn tidy(&mut self, index: usize) {
         if self.0[index].len == 0 {
-            self.0.remove(index);
-            return;
+            return self.0.remove(index).discard();
         }
         let (used, room) = self.0[index].fill();
         if used > room / 3 {

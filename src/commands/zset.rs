@@ -1,5 +1,0 @@
-//! The zset commands.
-
-use super::prelude::*;
-
-pub const COMMANDS: &[Command] = &[];
