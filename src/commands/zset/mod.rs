@@ -13,6 +13,9 @@ use self::range::By::{Member, Rank, Score};
 use self::range::{count, fixed_range, remove_range, zrange, zrangestore};
 use super::list::pop::{Poppable, blocking_pop, blocking_pop_many, pop_many, pop_with};
 use super::prelude::*;
+use super::scan::{self, Scan};
+use super::set::sample::Sample;
+use crate::number::format_f64;
 use crate::resp::Reply;
 use crate::types::list::End::{self, Back, Front};
 use crate::types::{Value, ZSet};
@@ -36,6 +39,8 @@ pub const COMMANDS: &[Command] = &[
     Command::new("zmscore", -3, zmscore, FAST_READ, ZSET).key(1, Read),
     Command::new("zrank", 3, |cx, args| rank(cx, args, Front), FAST_READ, ZSET).key(1, Read),
     Command::new("zrevrank", 3, |cx, args| rank(cx, args, Back), FAST_READ, ZSET).key(1, Read),
+    Command::new("zrandmember", -2, zrandmember, READ, ZSET).key(1, Read),
+    Command::new("zscan", -3, zscan, READ, ZSET).key(1, Read),
     Command::new("zcount", 4, |cx, args| count(cx, args, Score), FAST_READ, ZSET).key(1, Read),
     Command::new("zlexcount", 4, |cx, args| count(cx, args, Member), FAST_READ, ZSET).key(1, Read),
     Command::new("zrange", -4, zrange, READ, ZSET).key(1, Read),
@@ -134,6 +139,32 @@ fn rank(cx: &mut Context, args: Args, from: End) -> CommandResult {
     match zset.and_then(|zset| Some((zset.rank(args[2])?, zset.len()))) {
         Some((rank, len)) => cx.reply.count(if from == Front { rank } else { len - 1 - rank }),
         None => cx.reply.null(),
+    }
+    Ok(())
+}
+
+fn zrandmember(cx: &mut Context, args: Args) -> CommandResult {
+    let sample = Sample::parse(&args[2..], "WITHSCORES")?;
+    let Some(zset) = cx.db.get::<ZSet>(args[1])? else {
+        sample.reply_empty(cx.reply);
+        return Ok(());
+    };
+    sample.reply(cx.reply, zset.len(), zset.iter(), |rng| zset.get(rng.usize(..zset.len())))
+}
+
+fn zscan(cx: &mut Context, args: Args) -> CommandResult {
+    let cursor = scan::cursor(args[2])?;
+    let Some(zset) = cx.db.get::<ZSet>(args[1])? else {
+        scan::reply_empty(cx.reply);
+        return Ok(());
+    };
+    let scan = Scan::parse(&args[3..], |_| false)?;
+    let (next, found) = scan.collect(cursor, |cursor, visit| zset.scan(cursor, visit));
+    scan::reply_header(cx.reply, next);
+    cx.reply.array(2 * found.len());
+    for (member, score) in found {
+        cx.reply.bulk(member);
+        cx.reply.bulk(&*format_f64(score));
     }
     Ok(())
 }
