@@ -25,10 +25,13 @@ mod resp;
 mod script;
 mod server;
 mod snapshot;
+mod startup;
 mod stubs;
 mod threads;
 mod tools;
 mod types;
+
+pub use startup::main;
 
 /// For the benchmarks and fuzz targets only. Nothing here is a stable interface.
 #[cfg(feature = "internals")]

@@ -1,5 +1,127 @@
-//! The connection commands.
+//! The commands with which a client sets up and ends its connection.
 
 use super::prelude::*;
+use crate::engine::{Replies, Session};
+use crate::number::parse_i64;
+use crate::resp::Protocol;
+use crate::server::{REDIS_VERSION, Role};
+use crate::stubs::acl;
 
-pub const COMMANDS: &[Command] = &[];
+const CONNECTION: &[C] = &[C::CONNECTION];
+const ANY_TIME: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::NO_AUTH, F::ALLOW_BUSY];
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("ping", -1, ping, &[F::FAST], CONNECTION),
+    Command::new("echo", 2, echo, &[F::LOADING, F::STALE, F::FAST], CONNECTION),
+    Command::new("select", 2, select, &[F::LOADING, F::STALE, F::FAST], CONNECTION),
+    Command::new("hello", -1, hello, ANY_TIME, CONNECTION),
+    Command::new("quit", -1, quit, ANY_TIME, CONNECTION),
+    Command::new("reset", 1, reset, ANY_TIME, CONNECTION),
+];
+
+fn ping(cx: &mut Context, args: Args) -> CommandResult {
+    let is_subscriber = !cx.reply.is_resp3() && !cx.session.subscriptions.is_empty();
+    match args[1..] {
+        [_, _, ..] => return Err(Error::arity("ping")),
+        _ if is_subscriber => cx.reply.bulks([b"pong", args.get(1).copied().unwrap_or_default()]),
+        [message] => cx.reply.bulk(message),
+        [] => cx.reply.raw(b"+PONG\r\n"),
+    }
+    Ok(())
+}
+
+fn echo(cx: &mut Context, args: Args) -> CommandResult {
+    cx.reply.bulk(args[1]);
+    Ok(())
+}
+
+fn select(cx: &mut Context, args: Args) -> CommandResult {
+    cx.db.index = super::keys::database(cx, args[1])?;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// Names are shown in CLIENT LIST, whose fields are separated by spaces.
+pub fn check_client_name(name: &[u8]) -> CommandResult {
+    let error =
+        || Error::new("Client names cannot contain spaces, newlines or special characters.");
+    name.iter().all(u8::is_ascii_graphic).then_some(()).ok_or_else(error)
+}
+
+fn hello(cx: &mut Context, args: Args) -> CommandResult {
+    let protocol = match args.get(1).map(|version| parse_i64(version)) {
+        None => cx.reply.protocol,
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
+        Some(None) => return Err(Error::new("Protocol version is not an integer or out of range")),
+    };
+    let (mut options, mut login, mut name) =
+        (Options(args.get(2..).unwrap_or_default()), None, None);
+    while let [next, ..] = options.0 {
+        if let Some(credentials) = options.values::<2>("auth") {
+            login = Some(credentials);
+        } else if let Some(wanted) = options.value("setname") {
+            check_client_name(wanted)?;
+            name = Some(wanted);
+        } else {
+            return Err(Error::from_parts(&[b"ERR Syntax error in HELLO option '", next, b"'"]));
+        }
+    }
+    if let Some([user, password]) = login {
+        acl::authenticate(cx, user, password)?;
+    }
+    if cx.session.needs_auth(cx.server) {
+        return Err(Error::fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+             AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
+             protocol version at the same time",
+        ));
+    }
+    if let Some(name) = name {
+        cx.session.client.status.lock().name = name.to_vec();
+    }
+    cx.server.pubsub.switch_protocol(cx.session, cx.reply, protocol);
+    describe_server(cx);
+    Ok(())
+}
+
+fn describe_server(cx: &mut Context) {
+    let role = if cx.server.replication.is_replica() { "replica" } else { "master" };
+    let reply = &mut *cx.reply;
+    reply.map(7);
+    ["server", "redis", "version", REDIS_VERSION, "proto"]
+        .into_iter()
+        .for_each(|word| reply.bulk(word));
+    reply.count(if reply.is_resp3() { 3 } else { 2 });
+    reply.bulk("id");
+    reply.count(cx.session.client.id as usize);
+    ["mode", "standalone", "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
+    reply.array(0);
+}
+
+fn quit(cx: &mut Context, _: Args) -> CommandResult {
+    cx.session.closing = true;
+    cx.reply.ok();
+    Ok(())
+}
+
+fn reset(cx: &mut Context, _: Args) -> CommandResult {
+    if cx.must_obey() {
+        return Err(Error::new("can only reset normal client connections"));
+    }
+    let Session { user, authenticated, .. } =
+        Session::for_client(cx.server, cx.session.client.clone());
+    let session = &mut *cx.session;
+    (session.user, session.authenticated) = (user, authenticated);
+    (session.transaction, session.replies, cx.db.index) = (None, Replies::On, 0);
+    session.unwatch();
+    cx.server.pubsub.forget(session);
+    cx.server.monitoring.forget(&session.client);
+    cx.server.pubsub.switch_protocol(session, cx.reply, Protocol::Resp2);
+    let mut status = session.client.status.lock();
+    (status.name, status.role) = (Vec::new(), Role::Normal);
+    cx.reply.status("RESET");
+    Ok(())
+}

@@ -10,6 +10,7 @@ use super::{
 use crate::clock;
 use crate::config::Config;
 use crate::keyspace::{DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, View};
+use crate::monitoring::LaneStats;
 use crate::resp::Reply;
 use crate::server::{Client, Server};
 
@@ -82,6 +83,11 @@ impl Executor {
     #[inline]
     pub fn now_ms(&self) -> i64 {
         self.now_us / 1000
+    }
+
+    #[inline]
+    pub fn stats(&self) -> &LaneStats {
+        self.server.stats.lane(self.lane)
     }
 
     /// Wakes the log thread if this executor has recorded anything since the last call.
@@ -223,7 +229,7 @@ impl Executor {
             transaction.failed = true;
         }
         if let Ok(command) | Err(Unresolved::Arity(command)) = request.command {
-            self.server.stats.lane(self.lane).count_rejection(command);
+            self.stats().count_rejection(command);
             if command.name == "exec" {
                 session.transaction = None;
                 session.unwatch();

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use parking_lot::MutexGuard;
+
 use super::{Args, Flags, Registered};
 use crate::keyspace::{DbKey, Interested, ShardSet};
 use crate::pubsub::Subscriptions;
 use crate::resp::Protocol;
-use crate::server::{Client, Server};
+use crate::server::{Client, Server, Status};
 use crate::stubs::acl::User;
 
 /// Where commands come from.
@@ -94,7 +96,7 @@ impl Session {
     }
 
     /// Copies what CLIENT LIST shows of this session to where other threads can read it.
-    pub fn publish(&self, protocol: Protocol, now_ms: i64) {
+    pub fn publish(&self, protocol: Protocol, now_ms: i64) -> MutexGuard<'_, Status> {
         let mut status = self.client.status.lock();
         status.db = self.db;
         status.protocol = protocol;
@@ -105,6 +107,7 @@ impl Session {
         if status.user.as_ref().map(Arc::as_ptr) != self.user.as_ref().map(Arc::as_ptr) {
             status.user.clone_from(&self.user);
         }
+        status
     }
 }
 

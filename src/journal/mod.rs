@@ -194,8 +194,10 @@ impl Journal {
     }
 
     /// A worker turns this on before it reads [`Journal::released`] for the last time and sleeps.
-    pub fn set_listening(&self, lane: usize, on: bool) {
-        self.slots[lane].listening.store(on, SeqCst);
+    /// Returns whether it was on.
+    pub fn set_listening(&self, lane: usize, on: bool) -> bool {
+        let listening = &self.slots[lane].listening;
+        if listening.load(Relaxed) == on { on } else { listening.swap(on, SeqCst) }
     }
 
     #[inline]

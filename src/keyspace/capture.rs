@@ -124,11 +124,12 @@ impl View<'_> {
     /// Makes this instant the cut of a snapshot, in time that does not depend on the number of
     /// keys. All shards must be locked, and the last snapshot ended.
     pub fn begin_snapshot(&mut self, sink: &Arc<dyn SnapshotSink>) {
-        let keyspace = self.locked.keyspace;
+        let (keyspace, now_ms) = (self.locked.keyspace, self.now_ms);
         let epoch = keyspace.last_epoch.fetch_add(1, Relaxed) + 1;
         for shard in self.all_shards_mut() {
             assert!(shard.capture.is_none(), "snapshots do not overlap");
             shard.tables.iter_mut().for_each(|table| table.begin_epoch(epoch));
+            shard.cut_ms = now_ms;
             shard.capture = Some(Box::new(Capture {
                 output: Output { sink: Arc::clone(sink), buffer: Vec::new(), selected: None },
                 databases: (0..keyspace.databases).collect(),

@@ -49,6 +49,7 @@ pub struct Keyspace {
 pub struct Locked<'a> {
     keyspace: &'a Keyspace,
     set: ShardSet,
+    waited: bool,
     guards: SmallVec<[SpinMutexGuard<'a, Shard>; 1]>,
 }
 
@@ -84,11 +85,14 @@ impl Keyspace {
     /// Locks `set` in ascending order. `None` if a busy script holds the shards.
     #[inline]
     pub fn lock(&self, set: ShardSet) -> Option<Locked<'_>> {
-        let mut guards = SmallVec::new();
+        let (mut guards, mut waited) = (SmallVec::new(), false);
         for shard in set.iter() {
-            guards.push(self.shards[shard].try_lock().or_else(|| self.wait_for(shard))?);
+            guards.push(self.shards[shard].try_lock().or_else(|| {
+                waited = true;
+                self.wait_for(shard)
+            })?);
         }
-        Some(Locked { keyspace: self, set, guards })
+        Some(Locked { keyspace: self, set, waited, guards })
     }
 
     /// As [`Keyspace::lock`], but outwaits a busy script. Not for workers: one of them runs it.

@@ -27,6 +27,8 @@ pub struct Shard {
     /// The last journal record made while this shard was held, and its batch.
     pub stamp: Stamp,
     pub last_batch: u64,
+    /// The time of the last snapshot's cut.
+    pub cut_ms: i64,
     pub unreleased: Unreleased,
     pub tally: Tally,
     pub interests: Interests,
@@ -39,6 +41,7 @@ impl Shard {
             capture: None,
             stamp: Stamp::default(),
             last_batch: 0,
+            cut_ms: 0,
             unreleased: Unreleased::default(),
             tally: Tally::default(),
             interests: Interests::default(),

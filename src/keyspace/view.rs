@@ -48,6 +48,11 @@ impl<'a> View<'a> {
         effects: &'a mut Effects,
         now_ms: i64,
     ) -> Self {
+        // The caller read the clock before it locked. A rewrite drops keys that had expired at its
+        // cut, so nothing after the cut may see an earlier time and find them alive.
+        let is_stale =
+            locked.waited || locked.guards.first().is_some_and(|shard| now_ms < shard.cut_ms);
+        let now_ms = if is_stale { crate::clock::unix_ms() } else { now_ms };
         View {
             locked,
             config,

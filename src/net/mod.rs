@@ -1,6 +1,19 @@
 //! Connections and the workers that serve them.
 
-pub struct Accepted;
+mod connection;
+mod driver;
+mod housekeeping;
+mod listen;
+mod output;
+mod pipeline;
+mod tls;
+mod worker;
+
+pub use driver::probe_uring;
+pub use listen::{Accepted, Listener};
+pub use worker::{STACK_BYTES, spawn_workers};
+
+use crate::engine::Session;
 
 /// A connection that has left its worker.
 pub struct Handoff {
@@ -10,5 +23,5 @@ pub struct Handoff {
     /// Received, and decrypted, but not yet parsed.
     pub input: Vec<u8>,
     /// Its client is still registered; the new owner removes it when the connection ends.
-    pub session: crate::engine::Session,
+    pub session: Session,
 }

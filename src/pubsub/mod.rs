@@ -23,5 +23,14 @@ impl Subscriptions {
 impl PubSub {
     /// Publishes a keyspace event, to be sent once batch `gate` is released.
     pub fn notify(&self, _notification: &Notification, _enabled: KeyspaceEvents, _gate: u64) {}
+    /// Sends what was pushed in the old protocol, then changes to the new one.
+    pub fn switch_protocol(
+        &self,
+        _session: &mut Session,
+        reply: &mut crate::resp::Reply,
+        protocol: crate::resp::Protocol,
+    ) {
+        reply.protocol = protocol;
+    }
     pub fn forget(&self, _session: &mut Session) {}
 }

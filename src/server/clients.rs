@@ -26,6 +26,15 @@ pub enum Address {
     Internal,
 }
 
+impl Address {
+    pub fn is_local(&self) -> bool {
+        match self {
+            Address::Tcp { peer, .. } => peer.ip().to_canonical().is_loopback(),
+            Address::Unix(_) | Address::Internal => true,
+        }
+    }
+}
+
 pub struct Client {
     pub id: u64,
     pub address: Address,
@@ -108,10 +117,7 @@ impl Client {
     }
 
     pub fn is_local(&self) -> bool {
-        match &self.address {
-            Address::Tcp { peer, .. } => peer.ip().to_canonical().is_loopback(),
-            Address::Unix(_) | Address::Internal => true,
-        }
+        self.address.is_local()
     }
 
     /// The client's own address and the one it connected to, as CLIENT LIST writes them.

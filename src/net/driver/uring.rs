@@ -1,0 +1,264 @@
+//! The io_uring driver: multishot accept and receive, and one system call for a turn of the loop.
+
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::time::Duration;
+
+use io_uring::types::{Fd, SubmitArgs, Timespec};
+use io_uring::{IoUring, cqueue, opcode, squeue};
+use socket2::Socket;
+
+use super::buffers::{GROUP, ProvidedBuffers};
+use super::{Driver, Event, grow_to};
+
+/// Small, since rings count against the memlock limit. A full submission queue is just submitted.
+const SUBMISSIONS: u32 = 128;
+const COMPLETIONS_PER_SUBMISSION: u32 = 8;
+const SEND_BYTES_MAX: usize = 1 << 30;
+
+/// An operation's kind is the low byte of its user data; its slot or listener is the rest.
+const DOORBELL: u8 = 0;
+const ACCEPT: u8 = 1;
+const RECEIVE: u8 = 2;
+const SEND: u8 = 3;
+const CANCEL: u8 = 4;
+
+fn user_data(kind: u8, index: usize) -> u64 {
+    ((index as u64) << 8) | u64::from(kind)
+}
+
+struct Link {
+    socket: Socket,
+    wants_input: bool,
+    receive_armed: bool,
+    /// The buffer that the kernel is reading from, and how much of it has gone.
+    sending: Option<(Vec<u8>, usize)>,
+    releasing: bool,
+}
+
+/// A worker never drops its ring: the process ends first.
+pub struct Ring {
+    ring: IoUring,
+    buffers: ProvidedBuffers,
+    doorbell: OwnedFd,
+    listeners: Vec<Socket>,
+    links: Vec<Option<Link>>,
+    /// Slots that were released with nothing under way.
+    idle_releases: Vec<usize>,
+    /// Entries that found the submission queue full and the kernel unwilling.
+    backlog: std::collections::VecDeque<squeue::Entry>,
+}
+
+pub fn create(submissions: u32) -> io::Result<IoUring> {
+    IoUring::builder()
+        .setup_single_issuer()
+        .setup_defer_taskrun()
+        .setup_taskrun_flag()
+        .setup_submit_all()
+        .setup_cqsize(submissions * COMPLETIONS_PER_SUBMISSION)
+        .dontfork()
+        .build(submissions)
+}
+
+impl Ring {
+    pub fn new(doorbell: OwnedFd, listeners: Vec<Socket>) -> io::Result<Self> {
+        let ring = create(SUBMISSIONS)?;
+        // SAFETY: `Ring` keeps both, and is not dropped once a receive has been submitted.
+        let buffers = unsafe { ProvidedBuffers::register(&ring)? };
+        let (links, idle_releases, backlog) = Default::default();
+        let mut this = Ring { ring, buffers, doorbell, listeners, links, idle_releases, backlog };
+        this.watch_doorbell();
+        Ok(this)
+    }
+
+    fn push(&mut self, entry: squeue::Entry, kind: u8, index: usize) {
+        self.backlog.push_back(entry.user_data(user_data(kind, index)));
+        self.fill_submissions();
+    }
+
+    fn fill_submissions(&mut self) {
+        while let Some(entry) = self.backlog.front() {
+            // SAFETY: entries refer only to descriptors and buffers that `self` keeps until their
+            // last completion.
+            if unsafe { self.ring.submission().push(entry) }.is_ok() {
+                self.backlog.pop_front();
+            } else if !matches!(self.ring.submit(), Ok(1..)) {
+                return;
+            }
+        }
+    }
+
+    fn link(&mut self, slot: usize) -> &mut Link {
+        self.links[slot].as_mut().expect("a slot is attached until its last event")
+    }
+
+    fn watch_doorbell(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.doorbell.as_raw_fd()), libc::POLLIN as u32);
+        self.push(poll.multi(true).build(), DOORBELL, 0);
+    }
+
+    fn arm_receive(&mut self, slot: usize) {
+        let link = self.link(slot);
+        if link.wants_input && !std::mem::replace(&mut link.receive_armed, true) {
+            let receive = opcode::RecvMulti::new(Fd(link.socket.as_raw_fd()), GROUP);
+            self.push(receive.build(), RECEIVE, slot);
+        }
+    }
+
+    fn send_from(&mut self, slot: usize, buffer: Vec<u8>, sent: usize) {
+        let link = self.link(slot);
+        let (buffer, _) = link.sending.insert((buffer, sent));
+        let len = (buffer.len() - sent).min(SEND_BYTES_MAX) as u32;
+        let send = opcode::Send::new(Fd(link.socket.as_raw_fd()), buffer[sent..].as_ptr(), len);
+        self.push(send.flags(libc::MSG_NOSIGNAL).build(), SEND, slot);
+    }
+
+    fn cancel(&mut self, kind: u8, slot: usize) {
+        self.push(opcode::AsyncCancel::new(user_data(kind, slot)).build(), CANCEL, slot);
+    }
+
+    fn complete(&mut self, completion: &cqueue::Entry, handle: &mut dyn FnMut(Event<'_>)) {
+        let (index, result) = ((completion.user_data() >> 8) as usize, completion.result());
+        let is_last = !cqueue::more(completion.flags());
+        match completion.user_data() as u8 {
+            DOORBELL if is_last => self.watch_doorbell(),
+            ACCEPT if result < 0 => {
+                handle(Event::Accepted {
+                    listener: index,
+                    socket: Err(io::Error::from_raw_os_error(-result)),
+                });
+            }
+            ACCEPT => {
+                // SAFETY: the kernel has just created this descriptor, and nothing else owns it.
+                handle(Event::Accepted {
+                    listener: index,
+                    socket: Ok(unsafe { Socket::from_raw_fd(result) }),
+                });
+                if is_last {
+                    self.accept(index);
+                }
+            }
+            RECEIVE => self.received(index, completion, handle),
+            SEND => self.sent(index, result, handle),
+            _ => {}
+        }
+    }
+
+    fn received(
+        &mut self,
+        slot: usize,
+        completion: &cqueue::Entry,
+        handle: &mut dyn FnMut(Event<'_>),
+    ) {
+        let result = completion.result();
+        if let Some(id) = cqueue::buffer_select(completion.flags()) {
+            // SAFETY: this completion names the buffer and the length.
+            unsafe {
+                self.buffers.consume(id, result.max(0) as usize, |bytes| {
+                    handle(Event::Received { slot, bytes })
+                })
+            };
+        }
+        if cqueue::more(completion.flags()) {
+            return;
+        }
+        self.link(slot).receive_armed = false;
+        if result > 0 || matches!(-result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR) {
+            self.arm_receive(slot);
+        } else {
+            handle(Event::Ended { slot });
+        }
+        self.finish_release(slot, handle);
+    }
+
+    fn sent(&mut self, slot: usize, result: i32, handle: &mut dyn FnMut(Event<'_>)) {
+        let link = self.link(slot);
+        let (buffer, sent) = link.sending.take().expect("a send completes once");
+        let sent = sent + result.max(0) as usize;
+        if result > 0 && sent < buffer.len() && !link.releasing {
+            return self.send_from(slot, buffer, sent);
+        }
+        handle(Event::Sent { slot, failed: sent < buffer.len(), buffer });
+        self.finish_release(slot, handle);
+    }
+
+    fn finish_release(&mut self, slot: usize, handle: &mut dyn FnMut(Event<'_>)) {
+        let is_done =
+            |link: &mut Link| link.releasing && !link.receive_armed && link.sending.is_none();
+        if let Some(Link { socket, .. }) = self.links[slot].take_if(is_done) {
+            handle(Event::Released { slot, socket });
+        }
+    }
+}
+
+impl Driver for Ring {
+    fn accept(&mut self, listener: usize) {
+        let accept = opcode::AcceptMulti::new(Fd(self.listeners[listener].as_raw_fd()));
+        self.push(accept.flags(libc::SOCK_CLOEXEC).build(), ACCEPT, listener);
+    }
+
+    fn attach(&mut self, slot: usize, socket: Socket) {
+        let link = Link {
+            socket,
+            wants_input: true,
+            receive_armed: false,
+            sending: None,
+            releasing: false,
+        };
+        *grow_to(&mut self.links, slot) = Some(link);
+        self.arm_receive(slot);
+    }
+
+    fn set_receiving(&mut self, slot: usize, on: bool) {
+        let link = self.link(slot);
+        let was_on = std::mem::replace(&mut link.wants_input, on);
+        if on && !was_on {
+            self.arm_receive(slot);
+        } else if was_on && !on && link.receive_armed {
+            self.cancel(RECEIVE, slot);
+        }
+    }
+
+    fn send(&mut self, slot: usize, buffer: Vec<u8>) {
+        assert!(self.link(slot).sending.is_none());
+        self.send_from(slot, buffer, 0);
+    }
+
+    fn release(&mut self, slot: usize) {
+        self.set_receiving(slot, false);
+        let link = self.link(slot);
+        link.releasing = true;
+        if link.sending.is_some() {
+            self.cancel(SEND, slot);
+        } else if !link.receive_armed {
+            self.idle_releases.push(slot);
+        }
+    }
+
+    fn poll(&mut self, timeout: Duration, handle: &mut dyn FnMut(Event<'_>)) -> io::Result<()> {
+        self.fill_submissions();
+        let entered = if timeout.is_zero() || !self.idle_releases.is_empty() {
+            self.ring.submit()
+        } else {
+            let timeout = Timespec::from(timeout);
+            self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout))
+        };
+        if let Err(error) = entered
+            && !matches!(
+                error.raw_os_error(),
+                Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)
+            )
+        {
+            return Err(error);
+        }
+        while let Some(slot) = self.idle_releases.pop() {
+            self.finish_release(slot, handle);
+        }
+        let ready = self.ring.completion().len();
+        for _ in 0..ready {
+            let Some(completion) = self.ring.completion().next() else { break };
+            self.complete(&completion, handle);
+        }
+        Ok(())
+    }
+}

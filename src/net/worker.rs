@@ -1,0 +1,409 @@
+//! A worker's loop: take events, serve the connections that they concern, wait for more.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use slab::Slab;
+use socket2::Socket;
+
+use super::connection::{Connection, INPUT_BACKLOG_BYTES_MAX, Pause};
+use super::driver::{self, Driver, Event};
+use super::housekeeping::Housekeeping;
+use super::pipeline::Scratch;
+use super::{Accepted, Handoff, Listener};
+use crate::engine::{Executor, Host, Suspension};
+use crate::server::{Mail, Mailbox, Server};
+
+/// Scripts nest deeply in C and in JSON.
+pub const STACK_BYTES: usize = 16 << 20;
+/// How soon a command that had to wait is offered again, if nothing rings first.
+const RETRY_INTERVAL: Duration = Duration::from_millis(1);
+
+/// What has happened to a connection since it was last served.
+#[derive(Default)]
+struct Slot {
+    /// Absent while its commands run, so that a busy script can let the worker serve the others.
+    connection: Option<Box<Connection>>,
+    received: Vec<u8>,
+    ended: bool,
+    /// A send has completed: its buffer, and whether it failed.
+    sent: Option<(Vec<u8>, bool)>,
+    has_inbox: bool,
+    is_ready: bool,
+    is_waiting: bool,
+    is_released: bool,
+    deadline_ms: Option<i64>,
+}
+
+struct Worker {
+    index: usize,
+    server: Arc<Server>,
+    mailbox: Arc<Mailbox>,
+    driver: Box<dyn Driver>,
+    listeners: Vec<Listener>,
+    /// Listeners that failed to accept, most likely for want of descriptors.
+    resting_listeners: Vec<usize>,
+    slots: Slab<Slot>,
+    ready: VecDeque<usize>,
+    /// Connections that wait for the journal to progress, or to be retried.
+    waiting: Vec<usize>,
+    /// Whether any of those waits for more than its replies' release.
+    retries: bool,
+    polls: bool,
+    released: u64,
+    deadlines: BTreeSet<(i64, usize)>,
+    scratch: Scratch,
+    /// Runs commands while the worker's own executor is inside a busy script.
+    relief: Option<Executor>,
+}
+
+/// Starts the workers and returns the name of their back end. The first one accepts for all.
+pub fn spawn_workers(
+    server: &Arc<Server>,
+    mut listeners: Vec<Listener>,
+    use_uring: bool,
+) -> io::Result<&'static str> {
+    let cpus = crate::host::allowed_cpus();
+    let mut all_use_uring = use_uring;
+    for index in 0..server.workers.len() {
+        let cpu = cpus
+            .get(index % cpus.len().max(1))
+            .copied()
+            .filter(|_| server.settings.get().pin_threads);
+        let (server, listeners) = (Arc::clone(server), std::mem::take(&mut listeners));
+        let (started, has_started) = crossbeam_channel::bounded(1);
+        std::thread::Builder::new().name(format!("worker-{index}")).stack_size(STACK_BYTES).spawn(
+            move || {
+                if let Some(Err(error)) = cpu.map(crate::threads::pin) {
+                    log::warn!("Worker {index} is not pinned to a CPU: {error}");
+                }
+                match Worker::new(index, server, listeners, use_uring) {
+                    Ok((worker, uses_uring)) => {
+                        let _ = started.send(Ok(uses_uring));
+                        worker.run()
+                    }
+                    Err(error) => _ = started.send(Err(error)),
+                }
+            },
+        )?;
+        all_use_uring &= has_started.recv().map_err(io::Error::other)??;
+    }
+    Ok(if all_use_uring { "io_uring" } else { "epoll" })
+}
+
+impl Worker {
+    fn new(
+        index: usize,
+        server: Arc<Server>,
+        listeners: Vec<Listener>,
+        use_uring: bool,
+    ) -> io::Result<(Self, bool)> {
+        let mailbox = Arc::clone(&server.workers[index]);
+        let open = |use_uring| {
+            driver::open(use_uring, mailbox.doorbell.as_fd(), &listeners)
+                .map(|driver| (driver, use_uring))
+        };
+        let (driver, uses_uring) = open(use_uring).or_else(|error| {
+            log::warn!("Worker {index} falls back to epoll, as it cannot have a ring (is the memlock limit low?): {error}");
+            open(false)
+        })?;
+        let worker = Worker {
+            index,
+            server,
+            mailbox,
+            driver,
+            resting_listeners: (0..listeners.len()).collect(),
+            listeners,
+            slots: Slab::new(),
+            ready: VecDeque::new(),
+            waiting: Vec::new(),
+            retries: false,
+            polls: false,
+            released: 0,
+            deadlines: BTreeSet::new(),
+            scratch: Scratch::default(),
+            relief: None,
+        };
+        Ok((worker, uses_uring))
+    }
+
+    fn run(mut self) -> ! {
+        let mut executor = Executor::new(&self.server, self.index);
+        let mut housekeeping = Housekeeping::new(self.index, self.server.workers.len());
+        loop {
+            let timeout = self.timeout(&executor, housekeeping.timeout());
+            let busy_since = self.turn(&mut executor, timeout);
+            if let Some(ticks) = housekeeping.run(&mut executor, busy_since) {
+                self.tick(&executor, ticks);
+            }
+            executor.kick_log();
+        }
+    }
+
+    /// How long the worker may sleep. After a nonzero answer, the doorbell wakes it.
+    fn timeout(&mut self, executor: &Executor, mut timeout: Duration) -> Duration {
+        if let Some(&(deadline_ms, _)) = self.deadlines.first() {
+            let left_ms = deadline_ms.saturating_sub(executor.now_ms()).saturating_add(1);
+            timeout = timeout.min(Duration::from_millis(left_ms.max(0) as u64));
+        }
+        if self.retries {
+            timeout = timeout.min(RETRY_INTERVAL);
+        }
+        let journal = &self.server.journal;
+        let was_listening = journal.set_listening(self.index, !self.waiting.is_empty());
+        let missed_progress = !self.waiting.is_empty()
+            && (journal.released() != self.released || (self.polls && !was_listening));
+        if self.ready.is_empty()
+            && !missed_progress
+            && !timeout.is_zero()
+            && self.mailbox.doorbell.may_sleep()
+        {
+            timeout
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    /// Returns when the waiting ended and the work began.
+    fn turn(&mut self, executor: &mut Executor, timeout: Duration) -> Instant {
+        self.take_events(executor, timeout);
+        let busy_since = Instant::now();
+        self.mailbox.doorbell.woke();
+        executor.refresh();
+        self.wake_waiting(executor.now_ms());
+        for mail in self.mailbox.take() {
+            match mail {
+                Mail::Connection(accepted) => self.adopt(accepted),
+                Mail::Inbox { slot } if self.slots.contains(slot) => {
+                    self.make_ready(slot).has_inbox = true
+                }
+                Mail::Inbox { .. } => {}
+            }
+        }
+        for _ in 0..self.ready.len() {
+            let Some(slot) = self.ready.pop_front() else { break };
+            self.serve(slot, executor);
+        }
+        executor.kick_log();
+        busy_since
+    }
+
+    fn make_ready(&mut self, slot: usize) -> &mut Slot {
+        mark_ready(&mut self.slots, &mut self.ready, slot)
+    }
+
+    fn take_events(&mut self, executor: &Executor, timeout: Duration) {
+        let Worker { driver, slots, ready, listeners, resting_listeners, server, mailbox, .. } =
+            self;
+        let polled = driver.poll(timeout, &mut |event| match event {
+            Event::Received { slot, bytes } => {
+                executor.stats().reads.add(1);
+                executor.stats().input_bytes.add(bytes.len() as u64);
+                mark_ready(slots, ready, slot).received.extend_from_slice(bytes);
+            }
+            Event::Ended { slot } => mark_ready(slots, ready, slot).ended = true,
+            Event::Sent { slot, buffer, failed } => {
+                mark_ready(slots, ready, slot).sent = Some((buffer, failed))
+            }
+            Event::Released { slot, socket } => {
+                mailbox.load.fetch_sub(1, Relaxed);
+                hand_off(slots.remove(slot), socket);
+            }
+            Event::Accepted { listener, socket: Ok(socket) } => {
+                listeners[listener].admit(socket, server, &server.settings.get())
+            }
+            Event::Accepted { listener, socket: Err(error) } => {
+                log::warn!("Accepting client connection: {error}");
+                resting_listeners.push(listener);
+            }
+        });
+        if let Err(error) = polled {
+            log::warn!("Worker {} cannot wait for its sockets: {error}", self.index);
+            self.server.exit(1);
+        }
+    }
+
+    fn wake_waiting(&mut self, now_ms: i64) {
+        let released = self.server.journal.released();
+        if std::mem::replace(&mut self.released, released) != released || self.retries || self.polls
+        {
+            (self.retries, self.polls) = (false, false);
+            for slot in self.waiting.drain(..) {
+                if self.slots.contains(slot) {
+                    mark_ready(&mut self.slots, &mut self.ready, slot).is_waiting = false;
+                }
+            }
+        }
+        while let Some(&(_, slot)) =
+            self.deadlines.first().filter(|(deadline_ms, _)| *deadline_ms < now_ms)
+        {
+            self.deadlines.pop_first();
+            self.make_ready(slot);
+        }
+    }
+
+    fn adopt(&mut self, Accepted { socket, address, is_tls }: Accepted) {
+        let slot = self.slots.vacant_key();
+        let home = Some((Arc::clone(&self.mailbox), slot));
+        let client = self.server.clients.register(address, socket.as_raw_fd(), home);
+        let connection = Some(Box::new(Connection::new(&self.server, client, is_tls)));
+        self.slots.insert(Slot { connection, ..Slot::default() });
+        self.driver.attach(slot, socket);
+        self.make_ready(slot);
+    }
+
+    fn serve(&mut self, index: usize, executor: &mut Executor) {
+        let Some(slot) =
+            self.slots.get_mut(index).filter(|slot| slot.is_ready && !slot.is_released)
+        else {
+            return;
+        };
+        let Some(mut connection) = slot.connection.take() else {
+            // Its own script is running this turn. It keeps its place for when that ends.
+            let has_room = slot.received.len() < INPUT_BACKLOG_BYTES_MAX;
+            self.driver.set_receiving(index, has_room && !slot.ended);
+            return self.ready.push_back(index);
+        };
+        slot.is_ready = false;
+        slot.deliver(&mut connection, executor);
+        connection.check_wait(executor);
+        if connection.unread_bytes() > 0 {
+            let mut scratch = std::mem::take(&mut self.scratch);
+            connection.run(executor, &mut scratch, self);
+            self.scratch = scratch;
+        } else {
+            connection.pause =
+                if connection.suspension.is_some() { Pause::Suspended } else { Pause::NeedsInput };
+        }
+        connection.enforce_limits(executor);
+        // Before the reply leaves, so that its client finds CLIENT LIST up to date.
+        connection.publish();
+        if !connection.broken
+            && let Some(buffer) = connection.take_output(self.released)
+        {
+            executor.stats().writes.add(1);
+            executor.stats().output_bytes.add(buffer.len() as u64);
+            self.driver.send(index, buffer);
+        }
+        if connection.is_over() {
+            self.release(index, &mut connection, executor);
+        } else {
+            self.schedule(index, &mut connection);
+        }
+        self.slots[index].connection = Some(connection);
+    }
+
+    /// Arranges for whatever the connection waits for to bring it back.
+    fn schedule(&mut self, index: usize, connection: &mut Connection) {
+        self.driver.set_receiving(index, connection.wants_input());
+        self.set_deadline(index, connection.suspension.as_ref().and_then(Suspension::deadline_ms));
+        let retries = connection.pause == Pause::Stalled;
+        let polls = matches!(connection.suspension, Some(Suspension::Polled { .. }));
+        (self.retries, self.polls) = (self.retries || retries, self.polls || polls);
+        let slot = &mut self.slots[index];
+        connection.trim(&mut slot.received, false);
+        if (retries || polls || connection.output.is_held())
+            && !std::mem::replace(&mut slot.is_waiting, true)
+        {
+            self.waiting.push(index);
+        }
+        if connection.pause == Pause::Yielded {
+            self.make_ready(index);
+        }
+    }
+
+    fn set_deadline(&mut self, index: usize, deadline_ms: Option<i64>) {
+        let old = std::mem::replace(&mut self.slots[index].deadline_ms, deadline_ms);
+        if old != deadline_ms {
+            old.map(|old| self.deadlines.remove(&(old, index)));
+            self.deadlines.extend(deadline_ms.map(|new| (new, index)));
+        }
+    }
+
+    fn release(&mut self, index: usize, connection: &mut Connection, executor: &mut Executor) {
+        connection.end_wait(executor, true);
+        executor.end_session(&mut connection.session);
+        if connection.broken || !matches!(connection.suspension, Some(Suspension::Handoff(_))) {
+            connection.suspension = None;
+            self.server.clients.remove(&connection.session.client);
+        }
+        self.set_deadline(index, None);
+        self.slots[index].is_released = true;
+        self.driver.release(index);
+    }
+
+    fn tick(&mut self, executor: &Executor, ticks: u64) {
+        self.resting_listeners.drain(..).for_each(|listener| self.driver.accept(listener));
+        self.relief.iter_mut().for_each(Executor::remove_stale_interests);
+        if !ticks.is_multiple_of(10) {
+            return;
+        }
+        for (index, slot) in &mut self.slots {
+            let Some(connection) = slot.connection.as_mut().filter(|_| !slot.is_released) else {
+                continue;
+            };
+            let idle_seconds = (executor.now_ms() - connection.last_active_ms).max(0) as u64 / 1000;
+            connection.trim(&mut slot.received, idle_seconds >= 2);
+            connection.enforce_limits(executor);
+            connection.enforce_timeout(idle_seconds, executor.config.timeout);
+            if connection.broken && !std::mem::replace(&mut slot.is_ready, true) {
+                self.ready.push_back(index);
+            }
+        }
+    }
+}
+
+impl Host for Worker {
+    fn serve_others(&mut self) {
+        let mut executor =
+            self.relief.take().unwrap_or_else(|| Executor::new(&self.server, self.index));
+        self.turn(&mut executor, Duration::ZERO);
+        self.relief = Some(executor);
+    }
+}
+
+impl Slot {
+    fn deliver(&mut self, connection: &mut Connection, executor: &mut Executor) {
+        if let Some((buffer, failed)) = self.sent.take() {
+            (connection.output.spare, connection.output.sending_bytes) = (buffer, None);
+            connection.broken |= failed;
+            connection.last_active_ms = executor.now_ms();
+        }
+        if !self.received.is_empty() {
+            connection.take_input(&mut self.received);
+            connection.last_active_ms = executor.now_ms();
+        }
+        connection.ended |= self.ended;
+        if std::mem::take(&mut self.has_inbox) {
+            connection.take_inbox(executor);
+        }
+    }
+}
+
+fn mark_ready<'a>(
+    slots: &'a mut Slab<Slot>,
+    ready: &mut VecDeque<usize>,
+    index: usize,
+) -> &'a mut Slot {
+    let slot = &mut slots[index];
+    if !std::mem::replace(&mut slot.is_ready, true) {
+        ready.push_back(index);
+    }
+    slot
+}
+
+/// Gives a released connection to whoever asked for it; otherwise its socket closes here.
+fn hand_off(mut slot: Slot, socket: Socket) {
+    if let Some(mut connection) = slot.connection
+        && let Some(Suspension::Handoff(receive)) = connection.suspension.take()
+    {
+        connection.take_input(&mut slot.received);
+        let Connection { mut input, consumed, tls, session, .. } = *connection;
+        input.drain(..consumed);
+        receive(Handoff { socket, tls, input, session });
+    }
+}
