@@ -111,7 +111,7 @@ fn expire(cx: &mut Context, args: Args, form: Deadline) -> CommandResult {
 
 fn ttl(cx: &mut Context, args: Args, form: Deadline) -> CommandResult {
     let origin_ms = form.origin_ms(cx.db.now_ms);
-    cx.reply.int(match cx.db.inspect(args[1]).map(|entry| entry.expiry_ms()) {
+    cx.reply.int(match cx.db.glance(args[1]).map(|entry| entry.expiry_ms()) {
         None => -2,
         Some(None) => -1,
         Some(Some(at_ms)) => {

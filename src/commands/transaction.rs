@@ -51,7 +51,7 @@ fn exec(cx: &mut Context, _: Args) -> CommandResult {
             && let Err(error) =
                 acl::check(cx.server, cx.session, command, args, Nesting::Transaction)
         {
-            cx.server.stats.count_error(error.text());
+            cx.reject(Some(command), &error);
             cx.reply.error(error.text());
         } else {
             cx.call(command, args, Nesting::Transaction);

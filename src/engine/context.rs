@@ -41,6 +41,8 @@ pub struct Context<'a> {
     pub reply: &'a mut Reply,
     pub session: &'a mut Session,
     pub nesting: Nesting,
+    /// Set by a command that fails with the error of one it called, which is counted already.
+    pub error_counted: bool,
     host: &'a mut dyn Host,
     lane: usize,
     /// Whether the running command has taken its logging into its own hands.
@@ -76,6 +78,7 @@ impl<'a> Context<'a> {
             reply,
             session,
             nesting: Nesting::Alone,
+            error_counted: false,
             host,
             lane,
             logged: false,
@@ -120,6 +123,12 @@ impl<'a> Context<'a> {
         self.server.stats.lane(self.lane)
     }
 
+    /// Counts the refusal of a command of a transaction or a script.
+    pub fn reject(&self, command: Option<&Registered>, error: &Error) {
+        self.server.stats.count_error(error.text());
+        command.into_iter().for_each(|command| self.stats().count_rejection(command));
+    }
+
     /// Runs a command of a transaction or a script, whose caller has checked that it is allowed.
     /// Its reply, or its error, is appended to `self.reply`. False if it failed.
     pub fn call(&mut self, command: &'static Registered, args: Args, nesting: Nesting) -> bool {
@@ -145,7 +154,9 @@ impl<'a> Context<'a> {
         if let Err(error) = result {
             self.reply.bytes.truncate(reply_start);
             self.reply.error(error.text());
-            self.server.stats.count_error(error.text());
+            if !std::mem::take(&mut self.error_counted) {
+                self.server.stats.count_error(error.text());
+            }
             self.first_error.get_or_insert(error);
         }
         Invoked { failed, needs_logging: self.db.changes != changes && !self.logged }

@@ -73,21 +73,37 @@ impl View<'_> {
         }
     }
 
-    /// As `locate`, counting as a use of the key.
+    /// As `locate`, counting a read as a hit or a miss.
     #[inline]
-    fn use_key(&mut self, hash: KeyHash, key: &[u8]) -> Option<Position> {
+    fn search(&mut self, hash: KeyHash, key: &[u8]) -> Option<Position> {
         let found = self.locate(hash, key);
-        let clock = self.usage_clock();
-        let shard = self.locked.shard_mut(hash.shard());
-        if let Some(at) = found {
-            shard.tally.hits += u64::from(!self.writing);
-            let entry = shard.tables[self.index].get_mut(at);
-            entry.set_usage(clock.touched(entry.usage()));
-        } else if !self.writing {
-            shard.tally.misses += 1;
-            self.notify(key, MISS);
+        if !self.writing {
+            let tally = &mut self.locked.shard_mut(hash.shard()).tally;
+            if found.is_some() {
+                tally.hits += 1;
+            } else {
+                tally.misses += 1;
+                self.notify(key, MISS);
+            }
         }
         found
+    }
+
+    /// As `search`, counting as a use of the key.
+    #[inline]
+    fn use_key(&mut self, hash: KeyHash, key: &[u8]) -> Option<Position> {
+        let at = self.search(hash, key)?;
+        let clock = self.usage_clock();
+        let entry = self.table_mut(hash).get_mut(at);
+        entry.set_usage(clock.touched(entry.usage()));
+        Some(at)
+    }
+
+    /// The key's entry, counting as a hit or a miss but not as a use.
+    pub fn glance(&mut self, key: &[u8]) -> Option<&Entry> {
+        let hash = KeyHash::of(key);
+        let at = self.search(hash, key)?;
+        Some(self.table(hash).get(at))
     }
 
     #[inline]
@@ -97,7 +113,7 @@ impl View<'_> {
         Some(self.table(hash).get(at).value())
     }
 
-    /// The key's entry, without counting as a use of it.
+    /// The key's entry, without counting as anything.
     #[inline]
     pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
         let hash = KeyHash::of(key);
@@ -314,9 +330,18 @@ impl View<'_> {
     /// A count of zero declares nothing.
     #[inline]
     pub fn changed(&mut self, key: &[u8], event: Event, count: usize) {
-        if count == 0 {
-            return;
+        if count != 0 {
+            self.declare(key, event, count);
         }
+    }
+
+    /// As [`View::changed`], for a key whose change is counted at another key, or not at all.
+    pub fn touched(&mut self, key: &[u8], event: Event) {
+        self.declare(key, event, 0);
+    }
+
+    #[inline]
+    fn declare(&mut self, key: &[u8], event: Event, count: usize) {
         let hash = KeyHash::of(key);
         self.confirm_creation(key);
         self.count_change(hash, count);

@@ -6,7 +6,10 @@ use std::sync::LazyLock;
 pub const SHARDS: usize = 64;
 
 /// Seeded at random for each process, since keys come from the network.
-static SEED: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+static SEED: LazyLock<ahash::RandomState> = LazyLock::new(|| {
+    // A failing seed of the simulation has to fail again.
+    if cfg!(test) { ahash::RandomState::with_seeds(1, 2, 3, 4) } else { ahash::RandomState::new() }
+});
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct KeyHash(pub(super) u64);

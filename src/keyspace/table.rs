@@ -230,11 +230,11 @@ impl Table {
     ///
     /// A key that stays in the table is visited at least once, however the table changes: a split
     /// keeps home slots, and after a merge the joined segment is visited again from its start.
-    pub fn scan(
-        &self,
+    pub fn scan<'t>(
+        &'t self,
         mut cursor: ScanCursor,
         budget: &mut usize,
-        visit: &mut impl FnMut(&Entry),
+        visit: &mut impl FnMut(&'t Entry),
     ) -> Option<ScanCursor> {
         while self.counts.keys > 0 {
             let segment = &self.segments[self.segment_of(cursor.route)?];

@@ -72,13 +72,22 @@ impl View<'_> {
     }
 
     /// Visits about `count` entries of the selected database, and returns the next SCAN cursor.
-    pub fn scan(&self, cursor: u64, mut count: usize, mut visit: impl FnMut(&Entry)) -> u64 {
+    pub fn scan<'v>(
+        &'v self,
+        cursor: u64,
+        mut count: usize,
+        mut visit: impl FnMut(&'v Entry),
+    ) -> u64 {
         // shard (6 bits) | route (32) | home slot (9) | depth (6): a JavaScript number holds it.
         let first = (cursor >> 47) as usize;
         let (route, home, depth) =
             ((cursor >> 15) as u32, (cursor >> 6) as u16 & 511, cursor as u8 & 63);
         let mut from = ScanCursor { route, home, depth };
-        let mut visit = |entry: &Entry| self.is_alive(entry).then(|| visit(entry)).unwrap_or(());
+        let mut visit = |entry: &'v Entry| {
+            if self.is_alive(entry) {
+                visit(entry)
+            }
+        };
         for (index, shard) in self.all_shards().enumerate().skip(first) {
             if let Some(next) =
                 shard.tables[self.index].scan(std::mem::take(&mut from), &mut count, &mut visit)

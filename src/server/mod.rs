@@ -11,6 +11,7 @@ use arc_swap::ArcSwapOption;
 pub use clients::{Address, Client, Clients, Inbox, Role, Status, Waiting};
 pub use mailbox::{Mail, Mailbox};
 
+use crate::aof::Aof;
 use crate::config::{Config, Settings};
 use crate::engine::{Context, Gate, Registry};
 use crate::io::Disk;
@@ -19,18 +20,18 @@ use crate::keyspace::Keyspace;
 use crate::monitoring::{Monitoring, Stats};
 use crate::pubsub::PubSub;
 use crate::replication::Replication;
-use crate::stubs::{acl::Acl, aof::Aof, script::Scripts, snapshot::Persistence};
+use crate::stubs::{acl::Acl, script::Scripts, snapshot::Persistence};
 
 /// The Redis release whose behaviour clients should expect.
 pub const REDIS_VERSION: &str = "7.0.15";
 
 pub struct Server {
-    pub settings: Settings,
+    pub settings: Arc<Settings>,
     pub commands: Registry,
     pub keyspace: Keyspace,
-    pub journal: Journal,
+    pub journal: Arc<Journal>,
     pub disk: Arc<dyn Disk>,
-    pub aof: Aof,
+    pub aof: Arc<Aof>,
     pub persistence: Persistence,
     pub replication: Replication,
     pub scripts: Scripts,
@@ -59,12 +60,15 @@ impl Server {
         let workers: Vec<_> =
             (0..config.threads).map(|_| Mailbox::new().map(Arc::new)).collect::<Result<_, _>>()?;
         let doorbells: Vec<_> = workers.iter().map(|worker| Arc::clone(&worker.doorbell)).collect();
+        let journal = Arc::new(Journal::new(&doorbells));
+        let settings = Arc::new(Settings::new(config));
+        let config = settings.get();
         Ok(Arc::new(Server {
             commands: Registry::new(&config.renames)?,
             keyspace: Keyspace::new(config.databases),
-            journal: Journal::new(&doorbells),
+            aof: Aof::new(Arc::clone(&disk), Arc::clone(&journal), Arc::clone(&settings)),
+            journal,
             disk,
-            aof: Aof::new(&config),
             persistence: Persistence::default(),
             replication: Replication::new(&config),
             scripts: Scripts::default(),
@@ -80,7 +84,7 @@ impl Server {
             tls: ArcSwapOption::empty(),
             loading: AtomicBool::new(false),
             active_expiry: AtomicBool::new(true),
-            settings: Settings::new(config),
+            settings,
         }))
     }
 

@@ -119,6 +119,20 @@ impl ValueRef<'_> {
         }
     }
 
+    /// What OBJECT ENCODING reports: the name of the nearest thing in Redis.
+    pub fn encoding(self) -> &'static str {
+        match self {
+            ValueRef::Text(Text::Flat(bytes)) if crate::number::parse_i64(bytes).is_some() => "int",
+            ValueRef::Text(text) if text.len() <= 44 => "embstr",
+            ValueRef::Text(_) => "raw",
+            ValueRef::List(list) => list.encoding(),
+            ValueRef::Set(set) => set.encoding(),
+            ValueRef::Hash(hash) => hash.encoding(),
+            ValueRef::ZSet(zset) => zset.encoding(),
+            ValueRef::Stream(stream) => stream.encoding(),
+        }
+    }
+
     /// A copy that shares no chunk with the original, so that each is accounted and freed alone.
     pub fn duplicate(self) -> Value {
         match self {
