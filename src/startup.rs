@@ -83,9 +83,7 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let disk = SystemDisk::shared(if use_uring { Backend::Uring } else { Backend::Threads });
     let server = Server::new(config, disk)?;
     let config = server.settings.get();
-    if config.tls_port != 0 {
-        server.tls.store(Some(host::tls::server_config(&config)?));
-    }
+    server.tls.store(host::tls::check(&config)?);
     server.set_loading(true);
     let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
     server.network_backend.get_or_init(|| backend);

@@ -94,12 +94,13 @@ impl Registry {
         let mut by_name: ahash::AHashMap<Box<[u8]>, _> =
             top_level.map(|command| (command.name.as_bytes().into(), command)).collect();
         for Rename { place, from, to } in renames {
-            // Stock files disable commands that do not exist here, which is already so.
             let Some(command) = by_name.remove(&from.to_ascii_lowercase()[..]) else {
-                log::warn!(
-                    "{place}: rename-command is ignored: there is no command '{}'",
-                    from.escape_ascii()
-                );
+                let problem = format!("there is no command '{}'", from.escape_ascii());
+                // Disabling a Redis command that is not here is harmless; a typo would leave one enabled.
+                if !crate::acl::is_absent_command(&from.to_ascii_lowercase()) {
+                    return Err(format!("{place}: {problem}"));
+                }
+                log::warn!("{place}: rename-command is ignored: {problem}");
                 continue;
             };
             if !to.is_empty() && by_name.insert(to.to_ascii_lowercase().into(), command).is_some() {
