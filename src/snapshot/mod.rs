@@ -1,3 +1,13 @@
-//! Snapshots of the keyspace.
+//! Snapshots of the keyspace: taking one, writing it out, and the jobs that do so.
 
+mod backlog;
+mod encoding;
+mod epoch;
+mod fork;
 pub mod load;
+mod progress;
+mod spill;
+mod stream;
+
+pub use progress::Progress;
+pub use stream::{Plan, Snapshot, Step};

@@ -1,0 +1,56 @@
+//! What other threads can see of a running snapshot, and how they steer it.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::{Duration, Instant};
+
+#[derive(Default)]
+pub struct Progress {
+    pub keys_total: u64,
+    pub keys_written: AtomicU64,
+    pub extra_bytes: AtomicUsize,
+    pub extra_bytes_peak: AtomicUsize,
+    pub spilled_bytes: AtomicU64,
+    pub writers_paused: AtomicBool,
+    /// `rdb-key-save-delay`.
+    pub key_delay_us: AtomicU64,
+    cancelled: AtomicBool,
+}
+
+impl Progress {
+    pub fn new(keys_total: u64) -> Self {
+        Progress { keys_total, ..Progress::default() }
+    }
+
+    /// Makes the snapshot fail at its next step.
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Relaxed);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.cancelled.load(Relaxed)
+    }
+
+    pub(super) fn check(&self) -> io::Result<()> {
+        if self.is_cancelled() { Err(io::Error::other("cancelled")) } else { Ok(()) }
+    }
+
+    pub(super) fn measure(&self, extra_bytes: usize) {
+        self.extra_bytes.store(extra_bytes, Relaxed);
+        self.extra_bytes_peak.fetch_max(extra_bytes, Relaxed);
+    }
+
+    /// Counts keys as written, after their delay if one is set.
+    pub(super) fn advance(&self, keys: u64) -> io::Result<()> {
+        let started = Instant::now();
+        let delay = || Duration::from_micros(self.key_delay_us.load(Relaxed).saturating_mul(keys));
+        while let Some(left) = delay().checked_sub(started.elapsed()).filter(|left| !left.is_zero())
+        {
+            self.check()?;
+            std::thread::sleep(left.min(Duration::from_millis(2)));
+        }
+        self.keys_written.fetch_add(keys, Relaxed);
+        Ok(())
+    }
+}
