@@ -123,7 +123,8 @@ impl Sender {
     fn add(&mut self, db: usize, entry: &Entry, encoding: Encoding) -> io::Result<()> {
         match entry.as_object().filter(|value| value.as_ref().memory_usage() > FRAME_BYTES) {
             Some(value) => {
-                let (key, expiry_ms, value) = (entry.key().into(), entry.expiry_ms(), value.clone());
+                let (key, expiry_ms, value) =
+                    (entry.key().into(), entry.expiry_ms(), value.clone());
                 encoding.large_entry(self, Frozen { db, key, expiry_ms, value, shared: true })?;
             }
             None => encoding.entry(&mut self.frame, entry),

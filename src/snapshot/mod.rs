@@ -9,5 +9,5 @@ mod progress;
 mod spill;
 mod stream;
 
-pub use progress::Progress;
+pub use progress::{Loading, Progress};
 pub use stream::{Plan, Snapshot, Step};

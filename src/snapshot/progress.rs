@@ -1,8 +1,8 @@
-//! What other threads can see of a running snapshot, and how they steer it.
+//! What other threads can see of a running snapshot or load.
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 #[derive(Default)]
@@ -52,5 +52,29 @@ impl Progress {
         }
         self.keys_written.fetch_add(keys, Relaxed);
         Ok(())
+    }
+}
+
+/// The progress of the running load, and the result of the last.
+#[derive(Default)]
+pub struct Loading {
+    pub started_ms: AtomicI64,
+    pub total_bytes: AtomicU64,
+    pub loaded_bytes: AtomicU64,
+    pub keys: AtomicU64,
+    pub expired_keys: AtomicU64,
+}
+
+impl Loading {
+    pub fn begin(&self, total_bytes: u64) {
+        self.started_ms.store(crate::clock::unix_ms(), Relaxed);
+        self.total_bytes.store(total_bytes, Relaxed);
+        self.loaded_bytes.store(0, Relaxed);
+    }
+
+    /// Notes what an RDB held.
+    pub fn finish(&self, keys: u64, expired_keys: u64) {
+        self.keys.store(keys, Relaxed);
+        self.expired_keys.store(expired_keys, Relaxed);
     }
 }

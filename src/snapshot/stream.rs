@@ -61,7 +61,7 @@ impl Plan {
         let (mut encoder, mut out) = (Encoder::new(self.format), Vec::new());
         encoder.header(&mut out, counts.iter().any(|counts| counts.with_field_expiry > 0));
         for (name, value) in [
-            ("redis-ver", crate::REDIS_VERSION.to_owned()),
+            ("redis-ver", crate::server::REDIS_VERSION.to_owned()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (view.now_ms / 1000).to_string()),
             ("used-mem", crate::memory::used_bytes().to_string()),
@@ -128,7 +128,8 @@ impl Snapshot {
     /// Writes what has been captured so far. Walking the keyspace is up to the caller.
     pub fn step(&mut self, destination: &mut dyn Write) -> io::Result<Step> {
         self.progress.check()?;
-        let mut out = Output { destination, checksum: &mut self.checksum, progress: &self.progress };
+        let mut out =
+            Output { destination, checksum: &mut self.checksum, progress: &self.progress };
         out.write_all(&std::mem::take(&mut self.preamble))?;
         let step = match &mut self.source {
             Source::Epoch(epoch) => epoch.step(&mut out, &self.progress)?,

@@ -5,7 +5,9 @@ use crate::engine::{CommandResult, Context};
 use crate::server::Server;
 
 #[derive(Default)]
-pub struct Persistence {}
+pub struct Persistence {
+    pub loading: crate::snapshot::Loading,
+}
 
 impl Persistence {
     pub fn check_writable(&self, _config: &Config) -> CommandResult {
