@@ -212,7 +212,7 @@ fn ltrim(cx: &mut Context, args: Args) -> CommandResult {
         list.remove_range(kept.end..len);
         list.remove_range(0..kept.start);
         match len - kept.len() {
-            0 => cx.db.notify(args[1], Event::list("ltrim")),
+            0 => cx.db.touched(args[1], Event::list("ltrim")),
             removed => cx.db.changed(args[1], Event::list("ltrim"), removed),
         }
     }

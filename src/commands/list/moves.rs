@@ -58,7 +58,7 @@ fn move_item(cx: &mut Context, args: Args, (from, to): Ends) -> CommandResult {
     // Pushing first finds a destination of the wrong type before anything has changed, and never
     // empties a list that is both source and destination.
     cx.db.get_or_create::<List>(destination)?.push(to, &item);
-    cx.db.changed(destination, push_event(to), 1);
+    cx.db.touched(destination, push_event(to));
     if let Some(list) = cx.db.get_mut::<List>(source)? {
         list.remove_range(from.nearest(1, list.len()));
     }
