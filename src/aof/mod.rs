@@ -5,6 +5,7 @@
 mod annotation;
 mod catalog;
 mod increment;
+mod loader;
 mod manifest;
 mod reader;
 mod recovery;
@@ -12,6 +13,7 @@ mod repair;
 mod replay;
 mod retention;
 mod rewrite;
+mod service;
 mod stats;
 mod tail;
 mod tuning;
@@ -31,15 +33,15 @@ pub use annotation::Annotation;
 use catalog::Catalog;
 pub use catalog::{BaseFormat, Layout, claim};
 use increment::OpenFile;
+pub use loader::Loader;
 pub use manifest::{Entry, Manifest};
 pub use reader::{Commands, Fault, FaultKind, Reader, Span, starts_with_rdb};
 pub use repair::{cut_tail, reannotate};
 pub use replay::{LoadError, Target};
 pub use retention::generations;
 pub use rewrite::Rewrite;
+pub use service::{settings_changed, start};
 use stats::Stats;
-pub use writer::Follower;
-use writer::Writer;
 
 /// Held over disk work, so never by a worker.
 type SharedCatalog = Arc<Mutex<Catalog>>;
@@ -105,21 +107,6 @@ impl Aof {
     pub fn new(disk: Arc<dyn Disk>, journal: Arc<Journal>, settings: Arc<Settings>) -> Arc<Self> {
         let (control, progress, job_running) = Default::default();
         Arc::new(Self { disk, journal, settings, control, progress, job_running })
-    }
-
-    /// Starts the journal's only reader. It runs even while the AOF is off, for `follower`.
-    pub fn spawn_log_thread(
-        self: &Arc<Self>,
-        mut follower: impl Follower + Send + 'static,
-    ) -> io::Result<()> {
-        let aof = Arc::clone(self);
-        let run = move || {
-            let mut writer = Writer::new(Arc::clone(&aof));
-            loop {
-                aof.journal.wait_for_kick(writer.step(&mut follower));
-            }
-        };
-        std::thread::Builder::new().name("log".into()).spawn(run).map(drop)
     }
 
     /// Turns the AOF on; a rewrite must follow. Under `always`, writes wait for it to finish.

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::tuning::{SEGMENT_BYTES, SPARE_SEGMENTS_MAX};
 use crate::io::{BLOCK_BYTES, Buffer};
+use crate::memory::Overhead;
 
 pub fn block_start(offset: u64) -> u64 {
     offset - offset % BLOCK_BYTES as u64
@@ -19,6 +20,7 @@ pub struct Tail {
     end: u64,
     /// Registered buffers are at the back, and so are used first.
     spare: VecDeque<Buffer>,
+    overhead: Overhead,
 }
 
 /// A part of the file that lies in one segment.
@@ -30,7 +32,13 @@ pub struct Part {
 
 impl Tail {
     pub fn new(buffers: Vec<Buffer>) -> Self {
-        Self { segments: VecDeque::new(), start: 0, end: 0, spare: buffers.into() }
+        Self {
+            segments: VecDeque::new(),
+            start: 0,
+            end: 0,
+            spare: buffers.into(),
+            overhead: Overhead::default(),
+        }
     }
 
     /// Starts over in a file of `size` bytes that ends in the partial block `last_block`.
@@ -127,6 +135,11 @@ impl Tail {
                 None => self.segments[0].copy_within(last_block, 0),
             }
         }
+    }
+
+    /// Keeps `maxmemory` from evicting keys to make room for these buffers.
+    pub fn declare_memory(&mut self) {
+        self.overhead.set((self.segments.len() + self.spare.len()) * SEGMENT_BYTES);
     }
 
     pub fn free_spares(&mut self) {

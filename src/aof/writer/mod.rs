@@ -16,19 +16,7 @@ use super::{Aof, Mode, SharedCatalog, tuning};
 use crate::config::{AppendFsync, Config};
 use crate::io::{Completion, Queue};
 use crate::journal::{Consumer, Cut, Piece};
-
-/// A second reader of the journal, called on the log thread.
-pub trait Follower {
-    /// Sees every batch in order, before it is stored.
-    fn take(&mut self, cut: &Cut);
-    /// Batches up to this one are as safe as the policy demands, and may be passed on.
-    fn release(&mut self, batch: u64);
-}
-
-impl Follower for () {
-    fn take(&mut self, _cut: &Cut) {}
-    fn release(&mut self, _batch: u64) {}
-}
+use crate::replication::Replication;
 
 struct Log {
     file: Increment,
@@ -109,7 +97,7 @@ impl Writer {
     }
 
     /// Does what can be done now, and returns how long to sleep unless the journal is kicked.
-    pub fn step(&mut self, follower: &mut impl Follower) -> Duration {
+    pub fn step(&mut self, replication: &Replication) -> Duration {
         let wishes = self.read_wishes();
         if self.sync.is_some()
             && let Some(completion) = self.queue.poll()
@@ -127,18 +115,19 @@ impl Writer {
         // Read after the cut: a write that follows a change of mode or policy is stored under the new one.
         self.observe_changes();
         if has_batch {
-            follower.take(&self.cut);
+            replication.feed(&self.cut);
             self.append_cut();
         } else if self.unsynced_bytes() == 0 {
             self.tail.free_spares();
         }
+        self.tail.declare_memory();
         let policy = self.aof.policy(&self.config);
         if self.failure.is_none() {
             let result = self.store(policy);
             self.check(result);
         }
         self.fulfil(wishes);
-        self.publish(policy, follower);
+        self.publish(policy, replication);
         if self.failure.is_none() {
             self.start_sync_if_due(policy);
         }
@@ -300,7 +289,7 @@ impl Writer {
         }
     }
 
-    fn publish(&mut self, policy: AppendFsync, follower: &mut impl Follower) {
+    fn publish(&mut self, policy: AppendFsync, replication: &Replication) {
         self.advance_batches();
         // Until a manifest lists the log, a sync of it makes nothing recoverable.
         let is_listed = self.log.as_ref().is_some_and(|log| log.awaited_rewrite.is_none());
@@ -319,7 +308,7 @@ impl Writer {
         if releasable > self.batches.released || durable > self.aof.journal.synced() {
             self.batches.released = self.batches.released.max(releasable);
             self.aof.journal.publish(self.batches.released, durable);
-            follower.release(self.batches.released);
+            replication.progressed();
         }
     }
 

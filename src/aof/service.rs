@@ -1,0 +1,50 @@
+//! Where the server starts and steers the AOF.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crossbeam_channel::RecvTimeoutError;
+
+use super::Loader;
+use super::writer::Writer;
+use crate::config::Config;
+use crate::engine::Context;
+use crate::server::Server;
+use crate::threads;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Loads the data and starts the log thread. It blocks, while the workers answer LOADING.
+pub fn start(server: &Arc<Server>) -> Result<(), Box<dyn Error>> {
+    // The journal's only reader runs even while the AOF is off: replication depends on it.
+    let shared = Arc::clone(server);
+    threads::spawn("log", move || {
+        let mut writer = Writer::new(Arc::clone(&shared.aof));
+        loop {
+            shared.journal.wait_for_kick(writer.step(&shared.replication));
+        }
+    })?;
+
+    let (_loading, ended) = crossbeam_channel::bounded::<()>(0);
+    let shared = Arc::clone(server);
+    threads::spawn("load-progress", move || {
+        while ended.recv_timeout(PROGRESS_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            let loading = &shared.persistence.loading;
+            let (loaded, total) =
+                (loading.loaded_bytes.load(Relaxed), loading.total_bytes.load(Relaxed));
+            log::info!("Loading: {}% of {} MB", loaded * 100 / total.max(1), total >> 20);
+        }
+    })?;
+    Ok(server.aof.recover(&mut Loader::new(server))?)
+}
+
+/// Called by CONFIG SET with all shards locked.
+pub fn settings_changed(cx: &mut Context, old: &Config, new: &Config) {
+    match (old.appendonly, new.appendonly) {
+        (false, true) => cx.server.aof.enable(),
+        (true, false) => cx.server.aof.disable(),
+        _ => cx.server.aof.apply_settings(),
+    }
+}
