@@ -50,11 +50,16 @@ fn put_arguments(out: &mut Output, arguments: &[&[u8]]) -> io::Result<()> {
     })
 }
 
+/// A long string takes several commands, since logs are checksummed and read in whole commands.
 fn put_text(out: &mut Output, key: &[u8], source: Source) -> io::Result<()> {
-    begin_command(out, &[b"SET", key], 1)?;
-    write_header(out.buffer, b'$', source.value().len());
-    source.walk(|item| if let Item::Block(block) = item { out.put(block) } else { Ok(()) })?;
-    out.put(b"\r\n")
+    if source.value().is_empty() {
+        return put_command(out, &[b"SET", key, b""]);
+    }
+    let mut command: &[u8] = b"SET";
+    source.walk(|item| {
+        let Item::Block(block) = item else { return Ok(()) };
+        put_command(out, &[std::mem::replace(&mut command, b"APPEND"), key, block])
+    })
 }
 
 fn put_collection(

@@ -1,10 +1,11 @@
 //! Streams from RDB form. Revision 2 added the history and groups' read counts, revision 3 the
-//! time at which each consumer was last active.
+//! time at which each consumer was last active. Revisions 4 (idempotent producers) and 5 (entries
+//! released by XNACK) load as long as the stream makes no use of what they added.
 
 use std::io::BufRead;
 
 use super::decode::at;
-use super::error::Result;
+use super::error::{Error, Problem, Result};
 use super::format::{Packing, stream_flag};
 use super::input::Input;
 use super::packed::{Elements, Parsed, Spelled};
@@ -35,7 +36,21 @@ pub fn read_stream<R: BufRead>(input: &mut Input<R>, revision: u8) -> Result<Str
     for _ in 0..input.length()? {
         read_group(input, revision, &mut stream)?;
     }
+    if revision >= 4 {
+        let _retention_limits = (input.length()?, input.length()?);
+        expect_none(input, "a stream with idempotent producers")?;
+        let _statistics = (input.length()?, input.length()?);
+    }
     Ok(stream)
+}
+
+/// Reads the count of something that a stream here cannot hold.
+fn expect_none<R: BufRead>(input: &mut Input<R>, what: &str) -> Result<()> {
+    let offset = input.offset();
+    match input.length()? {
+        0 => Ok(()),
+        _ => Err(Error::new(offset, Problem::Unsupported(what.into()))),
+    }
 }
 
 fn add_node(builder: &mut StreamBuilder, base_id: StreamId, listpack: &[u8]) -> Parsed<()> {
@@ -104,6 +119,9 @@ fn read_group<R: BufRead>(input: &mut Input<R>, revision: u8, stream: &mut Strea
         for _ in 0..input.length()? {
             at(input.offset(), group.assign(read_raw_id(input)?, &consumer))?;
         }
+    }
+    if revision >= 5 {
+        expect_none(input, "a stream with entries released by XNACK")?;
     }
     at(offset, group.finish(&name, stream))
 }

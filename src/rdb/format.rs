@@ -174,6 +174,8 @@ impl Layout {
             23 => Layout::PackedHashWithTtls { earliest: false },
             type_byte::HASH_WITH_TTLS => Layout::Hash(FieldTtls::Relative),
             25 => Layout::PackedHashWithTtls { earliest: true },
+            26 => Layout::Stream { revision: 4 },
+            27 => Layout::Stream { revision: 5 },
             _ => return None,
         })
     }
@@ -184,7 +186,6 @@ pub fn unknown_type(byte: u8, version: Version) -> Problem {
     let meaning = match byte {
         246 => " (a function library of a Redis 7.0 release candidate)",
         243 if version.is_valkey() => " (a cluster slot import in progress)",
-        26 | 27 if !version.is_valkey() => " (a stream layout newer than Redis 8.2)",
         _ => "",
     };
     Problem::Unsupported(format!("type {byte}{meaning} of {}", version.magic()))

@@ -228,6 +228,20 @@ fn hints_and_later_versions_are_read_past() {
 }
 
 #[test]
+fn later_stream_layouts_load_unless_their_additions_are_used() {
+    let stream = |kind: u8, tail: &[u8]| {
+        let with_one_group = b"\x01k\0\0\x05\0\0\0\0\0\0\x01\x01g\x05\0\0\0\0";
+        only_entry("REDIS0014", &[&[kind][..], with_one_group, tail].concat())
+    };
+    let plain = stream(21, b"");
+    assert!(plain.contains("XGROUP"), "{plain}");
+    assert_eq!(stream(26, b"\x09\x09\0\0\0"), plain);
+    assert_eq!(stream(27, b"\0\x09\x09\0\0\0"), plain);
+    assert!(stream(26, b"\x09\x09\x01").ends_with("idempotent producers is not supported"));
+    assert!(stream(27, b"\x01").ends_with("XNACK is not supported"));
+}
+
+#[test]
 fn what_cannot_be_held_is_refused_by_name() {
     let cases: [(&str, &[u8], &str); 12] = [
         ("RIDES0010", b"", "not an RDB file"),
