@@ -1,5 +1,50 @@
-//! The persistence commands.
+//! SAVE, BGSAVE, BGREWRITEAOF, LASTSAVE and SHUTDOWN.
 
 use super::prelude::*;
+use crate::config::ShutdownFlags;
+use crate::snapshot;
 
-pub const COMMANDS: &[Command] = &[];
+const JOB: &[F] = &[F::ADMIN, F::NOSCRIPT];
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("save", 1, |cx, _| snapshot::save_now(cx), &[F::ADMIN, F::NOSCRIPT, F::NO_MULTI], &[]),
+    Command::new("bgsave", -1, bgsave, JOB, &[]),
+    Command::new("bgrewriteaof", 1, |cx, _| snapshot::rewrite_in_background(cx), JOB, &[]),
+    Command::new("lastsave", 1, lastsave, &[F::LOADING, F::STALE, F::FAST], &[C::ADMIN, C::DANGEROUS]),
+    Command::new("shutdown", -1, shutdown, &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE, F::NO_MULTI, F::ALLOW_BUSY], &[]),
+];
+
+fn bgsave(cx: &mut Context, args: Args) -> CommandResult {
+    match args {
+        [_] => snapshot::save_in_background(cx, false),
+        [_, option] if is(option, "schedule") => snapshot::save_in_background(cx, true),
+        _ => Err(Error::SYNTAX),
+    }
+}
+
+fn lastsave(cx: &mut Context, _: Args) -> CommandResult {
+    cx.reply.int(cx.server.persistence.last_save_s());
+    Ok(())
+}
+
+fn shutdown(cx: &mut Context, args: Args) -> CommandResult {
+    if args.len() > 1 && args[1..].iter().all(|arg| is(arg, "abort")) {
+        return Err(Error::new("No shutdown in progress."));
+    }
+    let flag_of = |arg: &&[u8]| {
+        let mut named = ShutdownFlags::all().iter_names();
+        named.find_map(|(name, flag)| arg.eq_ignore_ascii_case(name.as_bytes()).then_some(flag))
+    };
+    let flags: ShutdownFlags =
+        args[1..].iter().map(flag_of).collect::<Option<_>>().ok_or(Error::SYNTAX)?;
+    if flags.contains(ShutdownFlags::SAVE | ShutdownFlags::NOSAVE) {
+        return Err(Error::SYNTAX);
+    }
+    if cx.server.keyspace.is_busy() && !flags.contains(ShutdownFlags::NOSAVE) {
+        return Err(cx.server.scripts.busy_error());
+    }
+    let client = cx.park().ok_or(Error::new("SHUTDOWN is for clients only"))?;
+    snapshot::shut_down(cx.server, flags, Some(client));
+    Ok(())
+}

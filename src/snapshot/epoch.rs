@@ -22,7 +22,6 @@ impl Epoch {
     pub fn begin(view: &mut View, backlog: Backlog, spill: Spill) -> Self {
         let backlog = Arc::new(backlog);
         view.begin_snapshot(&(Arc::clone(&backlog) as Arc<dyn SnapshotSink>));
-        backlog.wake_workers();
         Epoch { backlog, spill }
     }
 

@@ -9,8 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, Signal, WaitOptions, getppid, kill_process, waitpid};
-use rustix::thread::{sched_getaffinity, sched_setaffinity};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
 use super::encoding::Encoding;
 use super::{Progress, Step};
@@ -84,7 +83,7 @@ fn run_child(view: &mut View, encoding: Encoding, pipe: PipeWriter) -> ! {
     unsafe { libc::_exit(i32::from(!matches!(sent, Ok(Ok(()))))) }
 }
 
-/// Gives up the server's sockets, file locks, signal handlers and the forking worker's one CPU.
+/// Gives up the server's sockets, file locks and signal handlers.
 fn leave_the_server(pipe: &PipeWriter) {
     let kept = pipe.as_raw_fd();
     // SAFETY: the child uses no descriptor but the pipe, and drops nothing that owns one.
@@ -98,7 +97,6 @@ fn leave_the_server(pipe: &PipeWriter) {
         libc::signal(libc::SIGTERM, libc::SIG_DFL);
         libc::signal(libc::SIGINT, libc::SIG_DFL);
     }
-    let _ = sched_getaffinity(getppid()).and_then(|cpus| sched_setaffinity(None, &cpus));
 }
 
 struct Sender {

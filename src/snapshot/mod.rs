@@ -1,13 +1,22 @@
 //! Snapshots of the keyspace: taking one, writing it out, and the jobs that do so.
 
+mod annotate;
 mod backlog;
 mod encoding;
 mod epoch;
+mod files;
 mod fork;
+mod jobs;
 pub mod load;
 mod progress;
 mod spill;
 mod stream;
+#[cfg(test)]
+mod tests;
 
+pub use jobs::{
+    Persistence, after_flushall, reload_aof, reload_rdb, rewrite_in_background, save_in_background,
+    save_now, settings_changed, shut_down, start, watch_signals, write_info,
+};
 pub use progress::{Loading, Progress};
 pub use stream::{Plan, Snapshot, Step};

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 #[derive(Default)]
 pub struct Progress {
-    pub keys_total: u64,
+    pub keys_total: AtomicU64,
     pub keys_written: AtomicU64,
     pub extra_bytes: AtomicUsize,
     pub extra_bytes_peak: AtomicUsize,
@@ -19,10 +19,6 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn new(keys_total: u64) -> Self {
-        Progress { keys_total, ..Progress::default() }
-    }
-
     /// Makes the snapshot fail at its next step.
     pub fn cancel(&self) {
         self.cancelled.store(true, Relaxed);

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Progress;
 use super::backlog::Backlog;
@@ -14,6 +15,7 @@ use crate::config::{Config, SnapshotMethod};
 use crate::doorbell::Doorbell;
 use crate::io::Disk;
 use crate::keyspace::{Expiry, Keyspace, View};
+use crate::memory::Overhead;
 use crate::rdb::{Checksum, Encoder, Format};
 
 /// What to write, besides the keys, and how.
@@ -29,6 +31,7 @@ pub struct Plan {
     pub functions: Vec<Vec<u8>>,
     /// Those who walk the keyspace. With none, [`Snapshot::write_to`] does.
     pub workers: Vec<Arc<Doorbell>>,
+    pub progress: Arc<Progress>,
     disk: Arc<dyn Disk>,
     spill_path: PathBuf,
 }
@@ -44,6 +47,7 @@ impl Plan {
             aux: Vec::new(),
             functions: Vec::new(),
             workers: Vec::new(),
+            progress: Arc::default(),
             disk: Arc::clone(disk),
             spill_path: config.dir.join(format!("temp-spill-{}.rdb", std::process::id())),
         }
@@ -99,13 +103,15 @@ pub struct Snapshot {
     preamble: Vec<u8>,
     checksum: Option<Checksum>,
     progress: Arc<Progress>,
+    overhead: Overhead,
 }
 
 impl Snapshot {
     /// Takes the cut. `view` holds every shard, and the disk is not touched.
     pub fn begin(view: &mut View, plan: Plan) -> io::Result<Self> {
         let (preamble, keys) = plan.preamble(view);
-        let progress = Arc::new(Progress::new(keys));
+        let progress = plan.progress;
+        progress.keys_total.store(keys, Relaxed);
         // A replica keeps expired keys: its primary may yet give one a new lease.
         let omits_expired = plan.is_aof_base && view.expiry == Expiry::Delete;
         let alive_from_ms = if omits_expired { view.now_ms } else { i64::MIN };
@@ -117,19 +123,24 @@ impl Snapshot {
                 Source::Epoch(Epoch::begin(view, backlog, Spill::new(plan.disk, plan.spill_path)))
             }
         };
-        let checksum = plan.checksum.then(Checksum::default);
-        Ok(Snapshot { source, format: plan.format, preamble, checksum, progress })
+        let (checksum, overhead) = (plan.checksum.then(Checksum::default), Overhead::default());
+        Ok(Snapshot { source, format: plan.format, preamble, checksum, progress, overhead })
     }
 
-    pub fn progress(&self) -> &Arc<Progress> {
-        &self.progress
+    pub(super) fn format(&self) -> Format {
+        self.format
     }
 
     /// Writes what has been captured so far. Walking the keyspace is up to the caller.
     pub fn step(&mut self, destination: &mut dyn Write) -> io::Result<Step> {
         self.progress.check()?;
-        let mut out =
-            Output { destination, checksum: &mut self.checksum, progress: &self.progress };
+        let overhead = matches!(self.source, Source::Epoch(_)).then_some(&mut self.overhead);
+        let mut out = Output {
+            destination,
+            checksum: &mut self.checksum,
+            progress: &self.progress,
+            overhead,
+        };
         out.write_all(&std::mem::take(&mut self.preamble))?;
         let step = match &mut self.source {
             Source::Epoch(epoch) => epoch.step(&mut out, &self.progress)?,
@@ -172,11 +183,16 @@ struct Output<'a> {
     destination: &'a mut dyn Write,
     checksum: &'a mut Option<Checksum>,
     progress: &'a Progress,
+    /// Keeps the snapshot's extra memory from counting towards `maxmemory`.
+    overhead: Option<&'a mut Overhead>,
 }
 
 impl Write for Output<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.progress.check()?;
+        if let Some(overhead) = &mut self.overhead {
+            overhead.set(self.progress.extra_bytes.load(Relaxed));
+        }
         self.destination.write_all(bytes)?;
         if let Some(checksum) = self.checksum {
             checksum.update(bytes);

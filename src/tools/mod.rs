@@ -1,8 +1,12 @@
 //! The subcommands: offline checks and repair, point-in-time restore, and backup.
 
 mod backup;
+mod check_aof;
 mod check_rdb;
 mod console;
+mod log_files;
+mod moment;
+mod restore;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -29,6 +33,10 @@ struct Invocation {
 enum Tool {
     /// Check an RDB file and summarise its keys
     CheckRdb(check_rdb::Options),
+    /// Check an append-only log, and repair or shorten it
+    CheckAof(check_aof::Options),
+    /// Write the data as it stood at a time, or before the last flush, to a new RDB
+    Restore(restore::Options),
     /// Copy a running server's data into a directory, verify the copy and thin out older ones
     Backup(backup::Options),
 }
@@ -84,6 +92,8 @@ impl Tool {
     fn run(&self, console: &Console) -> Result<Report, ToolError> {
         match self {
             Tool::CheckRdb(options) => check_rdb::run(options, console),
+            Tool::CheckAof(options) => check_aof::run(options, console),
+            Tool::Restore(options) => restore::run(options, console),
             Tool::Backup(options) => backup::run(options, console),
         }
     }

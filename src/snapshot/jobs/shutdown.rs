@@ -1,0 +1,99 @@
+//! Stopping the server without losing what it holds.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::{Kind, Standstill, Turn, spawn};
+use crate::config::ShutdownFlags as Flags;
+use crate::engine::{Error, Parked};
+use crate::server::Server;
+
+/// Makes SIGTERM and SIGINT ask for a shutdown.
+pub fn watch_signals(server: &Arc<Server>) -> io::Result<()> {
+    let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    let server = Arc::clone(server);
+    let watch = move || {
+        for signal in signals.forever() {
+            let config = server.settings.get();
+            let (name, flags) = match signal {
+                SIGINT => ("SIGINT", config.shutdown_on_sigint),
+                _ => ("SIGTERM", config.shutdown_on_sigterm),
+            };
+            if signal == SIGINT && server.persistence.shutdown_count.load(Relaxed) > 0 {
+                log::warn!("SIGINT during a shutdown: exiting without waiting for it");
+                server.exit(1);
+            }
+            log::warn!("Received {name} scheduling shutdown...");
+            shut_down(&server, flags, None);
+        }
+    };
+    crate::threads::spawn("signals", watch).map(drop)
+}
+
+/// Ends the process, from a thread of its own. `client` is answered only if that is refused.
+pub fn shut_down(server: &Arc<Server>, flags: Flags, client: Option<Parked>) {
+    let server = Arc::clone(server);
+    spawn("shutdown", move || {
+        log::warn!("User requested shutdown...");
+        server.persistence.shutdown_count.fetch_add(1, Relaxed);
+        let refusal = exit_if_safe(&server, flags);
+        server.persistence.shutdown_count.fetch_sub(1, Relaxed);
+        log::warn!("{refusal}, can't exit.");
+        log::warn!("Errors trying to shut down the server. Check the logs for more information.");
+        if let Some(client) = client {
+            client.answer(|_| Err(Error::new("Errors trying to SHUTDOWN. Check logs.")));
+        }
+    });
+}
+
+/// Returns only to say why not.
+fn exit_if_safe(server: &Arc<Server>, flags: Flags) -> &'static str {
+    // Half-loaded data must not replace the files that it is coming from.
+    if server.is_loading() {
+        exit(server);
+    }
+    let is_forced = flags.contains(Flags::FORCE);
+    let saves = flags.contains(Flags::SAVE)
+        || !(flags.contains(Flags::NOSAVE) || server.settings.get().save.is_empty());
+    let _standstill = Standstill::new(server);
+    if server.aof.status().needs_base && !is_forced {
+        return "Writing initial AOF";
+    }
+    let turn = Turn::reserve(server);
+    [Kind::BackgroundSave, Kind::Rewrite]
+        .into_iter()
+        .for_each(|kind| server.persistence.cancel(kind));
+    // A script that never ends keeps a job from ending too. Only a save has to outwait it.
+    let job = turn.wait_unless(|| !saves && server.keyspace.is_busy());
+    // Commands that passed the gate before it closed finish first.
+    drop(server.keyspace.lock(crate::keyspace::ShardSet::ALL));
+    flush_log(server);
+    if let Some(job) = job.as_ref().filter(|_| saves) {
+        log::info!("Saving the final RDB snapshot before exiting.");
+        job.progress.key_delay_us.store(0, Relaxed);
+        if job.save_in_foreground().is_err() && !is_forced {
+            return "Error trying to save the DB";
+        }
+    }
+    exit(server)
+}
+
+/// Every acknowledged write has reached the file already, so a failure is no reason to stay.
+fn flush_log(server: &Server) {
+    if server.settings.get().appendonly {
+        log::info!("Calling fsync() on the AOF file.");
+    }
+    if let Err(error) = server.aof.flush() {
+        log::warn!("Fail to fsync the AOF file: {error}");
+    }
+}
+
+fn exit(server: &Server) -> ! {
+    crate::host::notify_stopping();
+    log::warn!("Ringkeep is now ready to exit, bye bye...");
+    server.exit(0)
+}
