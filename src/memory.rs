@@ -29,6 +29,13 @@ pub fn peak_bytes() -> usize {
     used_bytes().max(PEAK_BYTES.load(Relaxed) as usize)
 }
 
+/// What the kernel has given the process.
+pub fn resident_bytes() -> usize {
+    let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let pages: usize = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0);
+    pages * rustix::param::page_size()
+}
+
 /// The sum of all [`Overhead`]s.
 pub fn overhead_bytes() -> usize {
     OVERHEAD_BYTES.load(Relaxed)

@@ -84,6 +84,7 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let server = Server::new(config, disk)?;
     let config = server.settings.get();
     server.tls.store(host::tls::check(&config)?);
+    server.note_startup_memory();
     server.set_loading(true);
     let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
     server.network_backend.get_or_init(|| backend);

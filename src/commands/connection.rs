@@ -83,6 +83,7 @@ fn hello(cx: &mut Context, args: Args) -> CommandResult {
         cx.session.client.status.lock().name = name.to_vec();
     }
     cx.server.pubsub.switch_protocol(cx.session, cx.reply, protocol);
+    super::pubsub::deliver_pending_messages(cx);
     describe_server(cx);
     Ok(())
 }
@@ -118,10 +119,12 @@ fn reset(cx: &mut Context, _: Args) -> CommandResult {
     (session.transaction, session.replies, cx.db.index) = (None, Replies::On, 0);
     session.unwatch();
     cx.server.pubsub.forget(session);
-    cx.server.monitoring.forget(&session.client);
+    cx.server.monitoring.monitors.remove(&session.client);
     cx.server.pubsub.switch_protocol(session, cx.reply, Protocol::Resp2);
     let mut status = session.client.status.lock();
     (status.name, status.role) = (Vec::new(), Role::Normal);
+    drop(status);
+    super::pubsub::deliver_pending_messages(cx);
     cx.reply.status("RESET");
     Ok(())
 }

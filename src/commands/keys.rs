@@ -275,6 +275,5 @@ fn object_help(cx: &mut Context, _: Args) -> CommandResult {
         "REFCOUNT <key>",
         "    Always 1: keys do not share values.",
     ];
-    cx.reply.help("OBJECT", &lines);
-    Ok(())
+    help(cx, "OBJECT", &lines)
 }

@@ -6,6 +6,7 @@ mod client;
 mod config;
 mod connection;
 mod debug;
+mod diagnostics;
 mod dump;
 mod expire;
 mod function;
@@ -38,6 +39,7 @@ pub static FAMILIES: &[&[Command]] = &[
     config::COMMANDS,
     connection::COMMANDS,
     debug::COMMANDS,
+    diagnostics::COMMANDS,
     dump::COMMANDS,
     expire::COMMANDS,
     function::COMMANDS,
@@ -68,4 +70,10 @@ mod prelude {
         Args, Categories as C, Command, CommandResult, Context, Error, Flags as F,
     };
     pub use crate::keyspace::Event;
+
+    /// The whole of a HELP subcommand.
+    pub fn help(cx: &mut Context, command: &str, lines: &[&str]) -> CommandResult {
+        cx.reply.help(command, lines);
+        Ok(())
+    }
 }

@@ -33,9 +33,10 @@ fn discard(cx: &mut Context, args: Args) -> CommandResult {
     unwatch(cx, args)
 }
 
-fn exec(cx: &mut Context, _: Args) -> CommandResult {
+fn exec(cx: &mut Context, args: Args) -> CommandResult {
     let transaction =
         cx.session.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+    let exec = cx.session.last_command;
     let is_broken = watched_key_changed(cx);
     cx.session.unwatch();
     if transaction.failed {
@@ -57,6 +58,7 @@ fn exec(cx: &mut Context, _: Args) -> CommandResult {
             cx.call(command, args, Nesting::Transaction);
         }
     });
+    exec.into_iter().for_each(|exec| cx.show_to_monitors(exec, args));
     Ok(())
 }
 

@@ -133,6 +133,7 @@ impl<'a> Context<'a> {
     /// Its reply, or its error, is appended to `self.reply`. False if it failed.
     pub fn call(&mut self, command: &'static Registered, args: Args, nesting: Nesting) -> bool {
         let (outer, writing) = (std::mem::replace(&mut self.nesting, nesting), self.db.writing);
+        self.show_to_monitors(command, args);
         let started_us = clock::unix_us();
         let invoked = self.invoke(command, args);
         if invoked.needs_logging {

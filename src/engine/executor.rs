@@ -199,6 +199,10 @@ impl Executor {
         {
             return Ok(Step::Later);
         }
+        // EXEC shows itself, after its commands.
+        if cx.session.transaction.is_none() || command.name != "exec" {
+            cx.show_to_monitors(command, args);
+        }
         let invoked = cx.invoke(command, args);
         let verbatim = raw.filter(|_| invoked.needs_logging && cx.db.can_commit_verbatim());
         if invoked.needs_logging && verbatim.is_none() {
@@ -290,7 +294,7 @@ impl Executor {
         self.stale_interests.append(&mut session.stale_interests);
         self.remove_stale_interests();
         self.server.pubsub.forget(session);
-        self.server.monitoring.forget(&session.client);
+        self.server.monitoring.monitors.remove(&session.client);
     }
 
     /// Stops early if a script is busy; a later call does the rest.

@@ -1,29 +1,101 @@
 //! What operators can see of the server: counters, the slow log, latency events and MONITOR.
 
+mod latency;
+mod monitors;
+mod slowlog;
 mod stats;
 
-pub use stats::{LaneStats, Stats};
+use std::time::Instant;
 
-use crate::engine::{Args, Context, Registered};
-use crate::server::Client;
+use parking_lot::Mutex;
 
-#[derive(Default)]
-pub struct Monitoring {}
+pub use latency::Latencies;
+pub use monitors::Monitors;
+pub use slowlog::SlowLog;
+pub use stats::{CommandTotals, LaneStats, Stats};
+
+use crate::engine::{Args, Context, Flags, Nesting, Registered, args::is};
+
+pub struct Monitoring {
+    pub slowlog: Mutex<SlowLog>,
+    pub latencies: Latencies,
+    pub monitors: Monitors,
+    pub started: Instant,
+    /// Tells this process from the last one at the same address.
+    pub run_id: String,
+}
+
+impl Default for Monitoring {
+    fn default() -> Self {
+        Monitoring {
+            slowlog: Mutex::default(),
+            latencies: Latencies::default(),
+            monitors: Monitors::default(),
+            started: Instant::now(),
+            run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
+        }
+    }
+}
 
 impl Monitoring {
-    /// Called after every command, so it has to cost next to nothing when nothing is switched on.
+    /// Called after every command, so it does next to nothing for a quick one.
     #[inline]
     pub fn observe(
         &self,
-        _cx: &Context,
-        _command: &'static Registered,
-        _args: Args,
-        _duration_us: u64,
+        cx: &Context,
+        command: &'static Registered,
+        args: Args,
+        duration_us: u64,
     ) {
+        if duration_us >= 1000 || duration_us >= cx.config.slowlog_log_slower_than as u64 {
+            self.observe_slow(cx, command, args, duration_us);
+        }
     }
 
-    pub fn forget(&self, _client: &Client) {}
+    #[cold]
+    fn observe_slow(
+        &self,
+        cx: &Context,
+        command: &'static Registered,
+        args: Args,
+        duration_us: u64,
+    ) {
+        if cx.nesting == Nesting::Script {
+            return;
+        }
+        let event = if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
+        self.latencies.record(cx.config, event, duration_us / 1000);
+        // The command may itself have changed these.
+        let config = cx.server.settings.get();
+        if duration_us >= config.slowlog_log_slower_than as u64
+            && !command.flags.contains(Flags::SKIP_SLOWLOG)
+        {
+            self.slowlog.lock().add(
+                &cx.session.client,
+                &redacted(command, args),
+                duration_us,
+                config.slowlog_max_len,
+            );
+        }
+    }
+}
 
-    /// Worker 0 calls this every 100 ms.
-    pub fn tick(&self, _server: &crate::server::Server) {}
+/// The arguments without the passwords among them.
+fn redacted<'a>(command: &Registered, args: Args<'a>) -> Vec<&'a [u8]> {
+    let follows = |at: usize, word: &str, distance: usize| {
+        (1..=distance.min(at)).any(|back| is(args[at - back], word))
+    };
+    let secret_settings = ["requirepass", "masterauth", "primaryauth", "masteruser", "primaryuser"];
+    let is_secret = |at: usize| match command.name {
+        "auth" => at >= 1,
+        "acl|setuser" => at >= 2,
+        "hello" => follows(at, "auth", 2),
+        "migrate" => at > 6 && (follows(at, "auth", 1) || follows(at, "auth2", 2)),
+        "config|set" => at % 2 == 1 && secret_settings.iter().any(|name| follows(at, name, 1)),
+        _ => false,
+    };
+    args.iter()
+        .enumerate()
+        .map(|(at, &arg)| if is_secret(at) { b"(redacted)" } else { arg })
+        .collect()
 }

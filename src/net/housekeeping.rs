@@ -106,7 +106,7 @@ impl Housekeeping {
         executor.remove_stale_interests();
         executor.make_room();
         if self.index == 0 {
-            executor.server.monitoring.tick(&executor.server);
+            executor.server.stats.sample();
         }
         self.ticks
     }

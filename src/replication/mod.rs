@@ -35,5 +35,8 @@ pub fn start(_server: &Arc<Server>) -> Result<(), Box<dyn std::error::Error>> {
     Ok(())
 }
 
+/// The replication lines of INFO stats.
+pub fn write_stats(_cx: &Context, _out: &mut String) {}
+
 /// The lines of INFO replication.
 pub fn write_info(_cx: &Context, _out: &mut String) {}

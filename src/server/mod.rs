@@ -4,7 +4,7 @@ mod clients;
 mod mailbox;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use arc_swap::ArcSwapOption;
 
@@ -17,6 +17,7 @@ use crate::engine::{Context, Gate, Registry};
 use crate::io::Disk;
 use crate::journal::Journal;
 use crate::keyspace::Keyspace;
+use crate::memory;
 use crate::monitoring::{Monitoring, Stats};
 use crate::pubsub::PubSub;
 use crate::replication::Replication;
@@ -47,6 +48,7 @@ pub struct Server {
     /// `io_uring` or `epoll`, once the workers run.
     pub network_backend: std::sync::OnceLock<&'static str>,
     pub tls: ArcSwapOption<rustls::ServerConfig>,
+    startup_bytes: AtomicUsize,
     loading: AtomicBool,
     active_expiry: AtomicBool,
 }
@@ -82,6 +84,7 @@ impl Server {
             workers,
             network_backend: std::sync::OnceLock::new(),
             tls: ArcSwapOption::empty(),
+            startup_bytes: AtomicUsize::new(0),
             loading: AtomicBool::new(false),
             active_expiry: AtomicBool::new(true),
             settings,
@@ -104,6 +107,21 @@ impl Server {
 
     pub fn set_active_expiry(&self, on: bool) {
         self.active_expiry.store(on, SeqCst);
+    }
+
+    /// Call this once the server is built, before any data is loaded.
+    pub fn note_startup_memory(&self) {
+        self.startup_bytes
+            .store(memory::used_bytes().saturating_sub(self.memory_not_counted()), SeqCst);
+    }
+
+    pub fn startup_bytes(&self) -> usize {
+        self.startup_bytes.load(SeqCst)
+    }
+
+    /// Memory that is neither there from the start nor a declared buffer.
+    pub fn dataset_bytes(&self) -> usize {
+        memory::used_bytes().saturating_sub(self.startup_bytes() + self.memory_not_counted())
     }
 
     /// Makes every worker look again at held clients and at the snapshot.
