@@ -4,7 +4,7 @@ use std::error::Error;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use crate::config::{Config, IoBackend};
+use crate::config::{Config, IoBackend, LogLevel};
 use crate::io::{Backend, SystemDisk};
 use crate::net::{self, Listener};
 use crate::server::{REDIS_VERSION, Server};
@@ -57,6 +57,7 @@ fn configure() -> Result<Config, Box<dyn Error>> {
 
 /// Returns only if the server cannot start.
 fn serve(config: Config) -> ExitCode {
+    let log_is_elsewhere = config.logfile.is_some() || config.loglevel == LogLevel::Nothing;
     // Loading runs commands and compiles functions, so it needs a worker's stack.
     let loader = std::thread::Builder::new().name("loader".into()).stack_size(net::STACK_BYTES);
     let started = loader.spawn(move || {
@@ -73,6 +74,9 @@ fn serve(config: Config) -> ExitCode {
         Err(error) => error.to_string(),
     };
     log::warn!("Cannot start: {error}");
+    if log_is_elsewhere {
+        eprintln!("Cannot start: {error}");
+    }
     host::finish();
     ExitCode::FAILURE
 }

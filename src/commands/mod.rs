@@ -30,6 +30,8 @@ mod string;
 mod transaction;
 mod zset;
 
+pub use client::describe as describe_client;
+
 use crate::engine::Command;
 
 pub static FAMILIES: &[&[Command]] = &[

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::suspension::Offloaded;
 use super::{Args, Error, Flags, Origin, Registered, Session, Suspension};
 use crate::clock;
 use crate::config::Config;
@@ -49,6 +50,7 @@ pub struct Context<'a> {
     logged: bool,
     after_commit: Vec<AfterCommit>,
     pub(super) suspension: Option<Suspension>,
+    pub(super) offloaded: Vec<Offloaded>,
     pub(super) ready_key: Option<Box<[u8]>>,
     pub(super) blocked_again: bool,
     /// The first error of any command in this unit.
@@ -84,6 +86,7 @@ impl<'a> Context<'a> {
             logged: false,
             after_commit: Vec::new(),
             suspension: None,
+            offloaded: Vec::new(),
             ready_key: None,
             blocked_again: false,
             first_error: None,
@@ -208,6 +211,9 @@ impl<'a> Context<'a> {
         }
         if !self.db.effects.ready.is_empty() {
             self.serve_waiters();
+        }
+        if !self.offloaded.is_empty() {
+            self.start_offloaded();
         }
         self.db.effects.gate = 0;
         batch

@@ -29,6 +29,9 @@ impl Suspension {
     }
 }
 
+/// Work for another thread, with the place in the reply where its own belongs.
+pub(super) type Offloaded = (usize, Box<dyn FnOnce(&mut Reply) -> CommandResult + Send>);
+
 /// Polled after each [`crate::journal::Journal::wake_listeners`], and at least every 100 ms.
 pub trait Condition {
     /// Writes the reply and returns true if the condition holds or this is the `last_chance`.
@@ -83,16 +86,41 @@ impl Context<'_> {
         })
     }
 
-    /// Runs `work` on a thread of its own and sends what it replies. If the client cannot wait,
-    /// `work` runs here with this command's shards held, so it must never lock any.
+    /// Runs `work` on a thread of its own and sends what it replies; in a transaction, after the
+    /// other commands. For a script or the server itself, `work` runs here, so it locks no shard.
     pub fn offload(
         &mut self,
         work: impl FnOnce(&mut Reply) -> CommandResult + Send + 'static,
     ) -> CommandResult {
-        let Some(parked) = self.park() else { return work(self.reply) };
-        if let Err(error) = crate::threads::spawn("offload", move || parked.answer(work)) {
+        if self.nesting == Nesting::Script || self.must_obey() {
+            return work(self.reply);
+        }
+        self.offloaded.push((self.reply.bytes.len(), Box::new(work)));
+        Ok(())
+    }
+
+    /// Starts the unit's offloaded work, which then sends the reply from its first gap onwards.
+    #[cold]
+    pub(super) fn start_offloaded(&mut self) {
+        let offloaded = std::mem::take(&mut self.offloaded);
+        let start = offloaded[0].0;
+        let written = self.reply.bytes.split_off(start);
+        let Some(parked) = self.park() else { return };
+        let fill_gaps = move |reply: &mut Reply| {
+            let mut copied = 0;
+            for (gap, work) in offloaded {
+                reply.raw(&written[std::mem::replace(&mut copied, gap - start)..gap - start]);
+                let own_start = reply.bytes.len();
+                if let Err(error) = work(reply) {
+                    reply.bytes.truncate(own_start);
+                    reply.error(error.text());
+                }
+            }
+            reply.raw(&written[copied..]);
+            Ok(())
+        };
+        if let Err(error) = crate::threads::spawn("offload", move || parked.answer(fill_gaps)) {
             log::warn!("Cannot start a thread: {error}");
         }
-        Ok(())
     }
 }

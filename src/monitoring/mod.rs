@@ -91,7 +91,11 @@ fn redacted<'a>(command: &Registered, args: Args<'a>) -> Vec<&'a [u8]> {
         "acl|setuser" => at >= 2,
         "hello" => follows(at, "auth", 2),
         "migrate" => at > 6 && (follows(at, "auth", 1) || follows(at, "auth2", 2)),
-        "config|set" => at % 2 == 1 && secret_settings.iter().any(|name| follows(at, name, 1)),
+        "config|set" => {
+            at % 2 == 1
+                && (secret_settings.iter().any(|name| follows(at, name, 1))
+                    || args[at - 1].to_ascii_lowercase().ends_with(b"-pass"))
+        }
         _ => false,
     };
     args.iter()

@@ -172,6 +172,17 @@ impl PubSub {
         }
     }
 
+    /// Shows each subscriber with a name that it is subscribed to, and whether that is a pattern.
+    pub fn for_each_subscription(&self, mut visit: impl FnMut(&Arc<Client>, &[u8], bool)) {
+        for (table, space) in self.tables.read().iter().zip(SPACES) {
+            for (name, subscribers) in table {
+                subscribers.values().for_each(|Subscriber { client, .. }| {
+                    visit(client, name, space == Space::Pattern)
+                });
+            }
+        }
+    }
+
     /// The names with at least one subscriber.
     pub fn names(&self, space: Space) -> Vec<Box<[u8]>> {
         self.tables.read()[space as usize].keys().cloned().collect()
