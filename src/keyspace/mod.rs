@@ -10,6 +10,8 @@ mod interest;
 mod reclaim;
 mod segment;
 mod shard;
+#[cfg(test)]
+mod snapshot_model;
 mod table;
 mod usage;
 mod view;

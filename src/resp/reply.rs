@@ -49,7 +49,9 @@ impl Reply {
 
     /// `text` starts with the error code, such as `ERR`.
     pub fn error(&mut self, text: impl AsRef<[u8]>) {
-        self.line(b'-', text.as_ref());
+        let text = text.as_ref();
+        let len = text.iter().rposition(|byte| !b"\r\n".contains(byte)).map_or(0, |last| last + 1);
+        self.line(b'-', &text[..len]);
     }
 
     /// Line ends inside `text` become spaces, so that a user's text cannot forge a reply.
