@@ -90,6 +90,7 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     server.tls.store(host::tls::check(&config)?);
     server.note_startup_memory();
     server.set_loading(true);
+    crate::snapshot::watch_signals(&server)?;
     let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
     server.network_backend.get_or_init(|| backend);
     log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);

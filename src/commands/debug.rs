@@ -7,6 +7,7 @@ use sha1_smol::Sha1;
 use super::prelude::*;
 use crate::keyspace::{Entry, Ttl};
 use crate::rdb::{Encoder, Format};
+use crate::snapshot;
 use crate::types::ValueRef;
 
 pub const COMMANDS: &[Command] =
@@ -37,7 +38,9 @@ const HELP: &[&str] = &[
 fn debug(cx: &mut Context, args: Args) -> CommandResult {
     match (&args[1].to_ascii_lowercase()[..], &args[2..]) {
         (b"help", []) => return help(cx, "DEBUG", HELP),
-        //RELOAD
+        (b"reload", []) => return snapshot::reload_rdb(cx, true),
+        (b"reload", [option]) if is(option, "nosave") => return snapshot::reload_rdb(cx, false),
+        (b"loadaof", []) => return snapshot::reload_aof(cx),
         (b"object", [key]) => return object(cx, key),
         (b"populate", [count, options @ ..]) if options.len() <= 2 => {
             return populate(cx, count, options);

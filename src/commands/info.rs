@@ -178,6 +178,8 @@ fn stats(cx: &Context, out: &mut String) {
         pubsub_channels: pubsub.name_count(Space::Channel),
         pubsub_patterns: pubsub.name_count(Space::Pattern),
         pubsubshard_channels: pubsub.name_count(Space::Shard),
+        latest_fork_usec: cx.server.persistence.latest_cut_us(),
+        total_forks: cx.server.persistence.fork_count(),
         total_error_replies: stats.errors().total,
         total_reads_processed: stats.sum(|lane| &lane.reads),
         total_writes_processed: stats.sum(|lane| &lane.writes),

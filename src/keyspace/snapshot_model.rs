@@ -118,13 +118,16 @@ impl Writer {
 
     fn step(&mut self, may_flush: bool) {
         let random = &mut self.random;
-        let (key, other, n, db) = (random.u32(..300), random.u32(..300), random.u32(..8000), random.u8(..3));
+        let (key, other, n, db) =
+            (random.u32(..300), random.u32(..300), random.u32(..8000), random.u8(..3));
         let line = match random.u32(..2000) {
             0 if may_flush => ["FLUSHALL", "FLUSHDB"][random.usize(..2)].into(),
             1 if may_flush => return self.bulk("MSET", n % 2, " w"),
             2 if may_flush => return self.bulk("DEL", n % 2, ""),
             3..6 => format!("SWAPDB 0 {db}"),
-            6 if may_flush => format!("DEL {}", ["hash", "zset", "set", "list", "rope"][random.usize(..5)]),
+            6 if may_flush => {
+                format!("DEL {}", ["hash", "zset", "set", "list", "rope"][random.usize(..5)])
+            }
             choice => match choice % 22 {
                 0 => format!("SELECT {db}"),
                 1 => format!("SET k{key} {n}"),
@@ -147,7 +150,10 @@ impl Writer {
                 18 => format!("XADD k{key} * f {n}"),
                 19 => format!("SET b0:{n} x"),
                 20 => format!("GET k{key}"),
-                _ => return _ = self.executor.expire_slice(n as usize % SHARDS),
+                _ => {
+                    self.executor.expire_slice(n as usize % SHARDS);
+                    return;
+                }
             },
         };
         self.run(&line);
@@ -155,8 +161,11 @@ impl Writer {
 }
 
 fn check(seed: u64, threads: usize) {
-    let server = Server::new(Config { threads, ..Config::default() }, SystemDisk::shared(Backend::Threads)).unwrap();
-    let mut writers: Vec<_> = (0..threads).map(|lane| Writer::new(&server, lane, seed * 10 + lane as u64)).collect();
+    let server =
+        Server::new(Config { threads, ..Config::default() }, SystemDisk::shared(Backend::Threads))
+            .unwrap();
+    let mut writers: Vec<_> =
+        (0..threads).map(|lane| Writer::new(&server, lane, seed * 10 + lane as u64)).collect();
     // The first snapshot is abandoned half way, and must leave nothing behind for the second.
     for is_abandoned in [true, false] {
         writers[0].fill();
@@ -165,14 +174,18 @@ fn check(seed: u64, threads: usize) {
             cx.db.begin_snapshot(&(collector.clone() as Arc<dyn SnapshotSink>));
             cx.db.expiry = Expiry::Ignore;
             let view = &cx.db;
-            (0..3).flat_map(|db| view.entries(db).map(move |entry| (db as u8, commands_of(entry)))).collect()
+            (0..3)
+                .flat_map(|db| view.entries(db).map(move |entry| (db as u8, commands_of(entry))))
+                .collect()
         });
         std::thread::scope(|scope| {
             for writer in &mut writers {
                 scope.spawn(|| {
                     for _ in 0..if is_abandoned { 10 } else { usize::MAX } {
                         (0..writer.random.u32(..12)).for_each(|_| writer.step(true));
-                        if server.keyspace.walk_snapshot(writer.random.usize(..SHARDS)) == Walk::Done {
+                        if server.keyspace.walk_snapshot(writer.random.usize(..SHARDS))
+                            == Walk::Done
+                        {
                             break;
                         }
                     }
@@ -188,7 +201,12 @@ fn check(seed: u64, threads: usize) {
             }
             records.sort_unstable();
             expected.sort_unstable();
-            assert!(records == expected, "seed {seed}: {} records, {} expected", records.len(), expected.len());
+            assert!(
+                records == expected,
+                "seed {seed}: {} records, {} expected",
+                records.len(),
+                expected.len()
+            );
         }
     }
 }
