@@ -1,7 +1,6 @@
 //! INFO.
 
 use std::fmt::Write as _;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::prelude::*;
 use crate::config::Keyword;
@@ -133,8 +132,6 @@ fn memory(cx: &Context, out: &mut String) {
     ] {
         let _ = write!(out, "{name}:{bytes}\r\n{name}_human:{}\r\n", human(bytes));
     }
-    let load = |figure: &AtomicUsize| figure.load(Relaxed);
-    let scripts = &cx.server.scripts.usage;
     let buffered = |client: &std::sync::Arc<crate::server::Client>| {
         let status = client.status.lock();
         if status.role == Role::Replica { 0 } else { status.input_bytes + status.output_bytes }
@@ -143,11 +140,6 @@ fn memory(cx: &Context, out: &mut String) {
         used_memory_startup: cx.server.startup_bytes(),
         used_memory_dataset: cx.server.dataset_bytes(),
         used_memory_overhead: used.saturating_sub(cx.server.dataset_bytes()),
-        used_memory_lua: load(&scripts.script_heap_bytes),
-        used_memory_vm_functions: load(&scripts.function_heap_bytes),
-        number_of_cached_scripts: load(&scripts.script_count),
-        number_of_functions: load(&scripts.function_count),
-        number_of_libraries: load(&scripts.library_count),
         maxmemory_policy: cx.config.maxmemory_policy.name(),
         mem_fragmentation_ratio: format_args!("{:.2}", resident as f64 / used.max(1) as f64),
         mem_fragmentation_bytes: resident as i64 - used as i64,
