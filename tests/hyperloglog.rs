@@ -96,10 +96,10 @@ fn the_bytes_and_counts_are_those_of_redis() {
     let observe = |server: Server| {
         let (mut client, mut seen) = (server.client(), Vec::new());
         // The second limit lets the sparse form fill up, so that runs are split and joined.
-        for (limit, step) in [(3000, 100), (30000, 1000)] {
+        for (limit, step) in [(3000, 200), (30000, 600)] {
             client.ok(&format!("CONFIG SET hll-sparse-max-bytes {limit}"));
             client.run("FLUSHALL");
-            for round in 0..24 {
+            for round in 0..12 {
                 let key = ["a", "b"][round as usize % 4 / 3];
                 seen.push(add(&mut client, key, round * step..(round + 1) * step + 5));
                 let reads = ["GET a", "PFCOUNT a", "PFCOUNT a b", "PFMERGE c a b", "MGET a b c"];

@@ -3,8 +3,9 @@
 
 use std::borrow::Cow;
 
+use super::dense;
 use super::estimate::{self, Histogram};
-use super::{dense, sparse};
+use super::sparse::{self, Cursor};
 use crate::types::Text;
 
 pub const REGISTERS: usize = 1 << 14;
@@ -30,6 +31,7 @@ pub type Registers = [u8; REGISTERS];
 /// Borrows the stored string until something changes.
 pub struct Sketch<'a> {
     bytes: Cow<'a, [u8]>,
+    hint: Cursor,
 }
 
 impl Default for Sketch<'_> {
@@ -37,7 +39,7 @@ impl Default for Sketch<'_> {
         let mut bytes = [MAGIC, &[SPARSE]].concat();
         bytes.resize(HEADER_BYTES, 0);
         sparse::encode(&mut bytes, 0, REGISTERS);
-        Sketch { bytes: bytes.into() }
+        Sketch { bytes: bytes.into(), hint: Cursor::START }
     }
 }
 
@@ -49,7 +51,7 @@ impl<'a> Sketch<'a> {
         match (start[FORM_OFFSET], text.len()) {
             _ if !start.starts_with(MAGIC) => Ok(None),
             (DENSE, dense::SKETCH_BYTES) | (SPARSE, HEADER_BYTES..=SPARSE_BYTES_MAX) => {
-                Ok(Some(Sketch { bytes: text.contiguous() }))
+                Ok(Some(Sketch { bytes: text.contiguous(), hint: Cursor::START }))
             }
             (SPARSE, HEADER_BYTES..) => Err(Corrupt),
             _ => Ok(None),
@@ -109,7 +111,7 @@ impl<'a> Sketch<'a> {
         sparse_bytes_max: usize,
     ) -> Result<bool, Corrupt> {
         if !self.is_dense() {
-            let place = sparse::locate(&self.bytes, register)?;
+            let place = sparse::locate(&self.bytes, register, &mut self.hint)?;
             if place.run.value >= value {
                 return Ok(false);
             } else if sparse::set(self.bytes.to_mut(), place, value, sparse_bytes_max) {

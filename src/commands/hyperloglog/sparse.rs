@@ -60,24 +60,45 @@ pub fn visit_runs(body: &[u8], mut visit: impl FnMut(usize, Run)) -> Result<(), 
     if first == REGISTERS && read_bytes == body.len() { Ok(()) } else { Err(Corrupt) }
 }
 
-/// The run that holds one register.
-pub struct Place {
-    pub run: Run,
-    /// The run's registers before the one sought.
-    registers_before: usize,
+/// The start of a run.
+#[derive(Clone, Copy)]
+pub struct Cursor {
+    first_register: usize,
     /// Of the run and of the one before it, in the whole value.
     offset: usize,
     previous_offset: usize,
 }
 
-pub fn locate(sketch: &[u8], mut register: usize) -> Result<Place, Corrupt> {
-    let (mut offset, mut previous_offset) = (HEADER_BYTES, HEADER_BYTES);
-    for run in runs(&sketch[HEADER_BYTES..]) {
-        if register < run.len {
-            return Ok(Place { run, registers_before: register, offset, previous_offset });
+impl Cursor {
+    pub const START: Cursor =
+        Cursor { first_register: 0, offset: HEADER_BYTES, previous_offset: HEADER_BYTES };
+}
+
+/// The run that holds one register.
+pub struct Place {
+    pub run: Run,
+    register: usize,
+    at: Cursor,
+}
+
+/// Searches from `hint` if it can, and leaves that at an earlier run, which [`set`] does not move.
+/// A merge raises registers in order, so it takes one pass.
+pub fn locate(sketch: &[u8], register: usize, hint: &mut Cursor) -> Result<Place, Corrupt> {
+    let mut at = std::mem::replace(hint, Cursor::START);
+    if at.first_register > register {
+        at = Cursor::START;
+    }
+    while let Some(run) = decode(&sketch[at.offset..]) {
+        let first_register = at.first_register + run.len;
+        if register < first_register {
+            return Ok(Place { run, register, at });
         }
-        register -= run.len;
-        (previous_offset, offset) = (offset, offset + run.width_bytes);
+        *hint = at;
+        at = Cursor {
+            first_register,
+            offset: at.offset + run.width_bytes,
+            previous_offset: at.offset,
+        };
     }
     Err(Corrupt)
 }
@@ -88,7 +109,8 @@ pub fn set(sketch: &mut Vec<u8>, place: Place, value: u8, bytes_max: usize) -> b
     if value > VALUE_MAX {
         return false;
     }
-    let Place { run, registers_before, offset, previous_offset } = place;
+    let Place { run, register, at: Cursor { first_register, offset, previous_offset } } = place;
+    let registers_before = register - first_register;
     let mut pieces = SmallVec::<[u8; 8]>::new();
     encode(&mut pieces, run.value, registers_before);
     encode(&mut pieces, value, 1);
