@@ -90,6 +90,30 @@ fn the_whole_state_survives_a_crash() {
 }
 
 #[test]
+fn counters_at_their_limit_and_a_lowered_last_id_survive_a_crash() {
+    for source in Source::ALL {
+        let mut server = source.start();
+        converse(
+            &mut server.client(),
+            "
+            XGROUP CREATE s g 0 MKSTREAM ENTRIESREAD 9223372036854775807
+            XSETID s 0 ENTRIESADDED 9223372036854775807
+            XADD s 1 a 1
+            XADD s 9 a 1
+            XREADGROUP GROUP g c COUNT 1 STREAMS s >
+            XCLAIM s g c 0 1 RETRYCOUNT 9223372036854775807
+            XCLAIM s g c 0 1
+            XDEL s 9
+            XSETID s 5
+            ",
+        );
+        let before = state(&server, &[]);
+        source.crash(&mut server);
+        assert_eq!(state(&server, &[]), before, "{source:?}");
+    }
+}
+
+#[test]
 fn generated_ids_are_logged() {
     let mut server = Source::Log.start();
     server.client().run_all(["XADD s * n 1"; 50]);

@@ -6,7 +6,7 @@ use crate::commands::prelude::*;
 use crate::number::format_int;
 use crate::resp::Reply;
 use crate::types::Stream;
-use crate::types::stream::{Delivery, Entries, Group, StreamId};
+use crate::types::stream::{COUNTER_MAX, Delivery, Entries, Group, StreamId};
 
 pub const CONSUMER_CREATED: Event = Event::stream("xgroup-createconsumer");
 
@@ -81,9 +81,8 @@ impl Changes {
     }
 }
 
-/// One more delivery, short of a count that XCLAIM could not restore.
 pub fn redelivered(count: u64) -> u64 {
-    count.saturating_add(1).min(i64::MAX as u64)
+    COUNTER_MAX.min(count + 1)
 }
 
 impl Turn<'_> {

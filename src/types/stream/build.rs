@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Delivery, Group, History, Pairs, Stream, StreamId};
+use super::{COUNTER_MAX, Delivery, Group, History, Pairs, Stream, StreamId};
 
 /// What is wrong with the parts.
 pub type Flaw = &'static str;
@@ -41,7 +41,8 @@ impl StreamBuilder {
         if self.top_id.is_some_and(|top_id| top_id > history.last_id) {
             return Err("a stream's last ID is below that of an entry");
         }
-        self.stream.entries.history = history;
+        let entries_added = history.entries_added.clamp(len, COUNTER_MAX);
+        self.stream.entries.history = History { entries_added, ..history };
         Ok(self.stream)
     }
 }
@@ -53,11 +54,12 @@ pub struct GroupBuilder {
 
 impl GroupBuilder {
     pub fn new(last_delivered_id: StreamId, entries_read: Option<i64>) -> Self {
-        let group = Group::new(last_delivered_id, entries_read);
+        let group = Group::new(last_delivered_id, entries_read.filter(|&read| read >= 0));
         GroupBuilder { group, unowned: BTreeMap::new() }
     }
 
     pub fn add_pending(&mut self, id: StreamId, delivery: Delivery) -> Result<(), Flaw> {
+        let delivery = Delivery { count: delivery.count.min(COUNTER_MAX), ..delivery };
         match self.unowned.insert(id, delivery) {
             Some(_) => Err("a stream entry is pending twice in one group"),
             None => Ok(()),

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use super::StreamId;
 use super::node::{Entry, Node, NodeLimits, Pairs};
 use super::ordered::OrderedMap;
+use super::{COUNTER_MAX, StreamId};
 use crate::types::chunk::{Chunk, Payload};
 
 /// The most that a new node allocates ahead of need.
@@ -135,7 +135,7 @@ impl Entries {
         let entry_bytes = pairs.clone().map(|(name, value)| name.len() + value.len()).sum();
         self.push(id, pairs, |tail| tail.has_room(entry_bytes, limits));
         self.history.last_id = id;
-        self.history.entries_added = self.history.entries_added.wrapping_add(1);
+        self.history.entries_added = COUNTER_MAX.min(self.history.entries_added + 1);
     }
 
     /// Stores an entry in the last node if `fits` agrees, or else in a new one.

@@ -16,6 +16,9 @@ pub use id::{IdText, StreamId};
 pub use node::{ENTRY_BYTES_MAX, Entry, Node, NodeLimits, Pairs};
 pub use ordered::OrderedMap;
 
+/// Counters stop at the most that XSETID and XCLAIM can restore, so that any stream can be logged.
+pub const COUNTER_MAX: u64 = i64::MAX as u64;
+
 #[derive(Clone, Default)]
 pub struct Stream {
     pub entries: Entries,
