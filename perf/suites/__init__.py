@@ -1,0 +1,16 @@
+"""The suites of perf/compare, by name."""
+
+from collections.abc import Callable
+
+from . import knobs, replication, shape, snapshot, throughput
+from .bench import Bench, Table
+
+SUITES: dict[str, Callable[[Bench], list[Table]]] = {
+    "set": throughput.set_suite,
+    "commands": throughput.command_suite,
+    "snapshot": snapshot.suite,
+    "replication": replication.suite,
+    "scale": shape.scale_suite,
+    "big-values": shape.big_value_suite,
+    "knobs": knobs.suite,
+}
