@@ -214,16 +214,21 @@ impl View<'_> {
         dispose_entry(table.update(at, |old| std::mem::replace(old, entry)));
     }
 
-    /// Stores an entry over whatever its key holds.
+    /// Stores an entry as a new key, in place of any that has its name.
     pub fn put_entry(&mut self, entry: Entry) {
         let hash = KeyHash::of(entry.key());
         let found = self.use_key(hash, entry.key());
+        if found.is_some() {
+            self.notify(entry.key(), NEW);
+        }
         self.store(hash, found, entry);
     }
 
     /// Stores a value over whatever the key holds, with no expiry time.
     pub fn put(&mut self, key: &[u8], value: Value) {
-        self.put_entry(Entry::new(key, value, None));
+        let hash = KeyHash::of(key);
+        let found = self.use_key(hash, key);
+        self.store(hash, found, Entry::new(key, value, None));
     }
 
     pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
