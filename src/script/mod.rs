@@ -1,1 +1,136 @@
 //! Lua scripts and functions.
+//!
+//! A command that uses an interpreter locks every shard first, so the mutexes here are never
+//! contended by a worker. What is needed while a script runs is kept outside them.
+
+mod api;
+mod busy;
+mod c_numbers;
+mod cache;
+mod convert;
+mod flags;
+mod host;
+mod invoke;
+mod libraries;
+mod library_set;
+mod registration;
+mod run;
+mod sandbox;
+mod vm;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::thread;
+
+use parking_lot::Mutex;
+
+pub use busy::BusyScript;
+pub use cache::{ScriptCache, parse_digest};
+pub use invoke::Invocation;
+pub use library_set::{Library, LibrarySet, Policy};
+pub use registration::Limits;
+pub use run::Permissions;
+pub use sandbox::Dialect;
+
+use crate::engine::{Context, Error};
+
+/// Lua nests up to 200 C calls of several KiB each.
+const LOADER_STACK_BYTES: usize = 16 << 20;
+
+#[derive(Default)]
+pub struct Scripts {
+    /// The interpreters are made on first use.
+    cache: Mutex<Option<ScriptCache>>,
+    library_set: Mutex<Option<LibrarySet>>,
+    library_sources: Mutex<Vec<Arc<[u8]>>>,
+    /// The journal batch that has to be released before the libraries may be revealed.
+    library_batch: AtomicU64,
+    busy: Mutex<Option<BusyScript>>,
+    pub usage: Usage,
+}
+
+/// Figures for INFO and FUNCTION STATS, as of the end of the last script.
+#[derive(Default)]
+pub struct Usage {
+    pub script_count: AtomicUsize,
+    pub script_heap_bytes: AtomicUsize,
+    pub library_count: AtomicUsize,
+    pub function_count: AtomicUsize,
+    pub function_heap_bytes: AtomicUsize,
+}
+
+impl Scripts {
+    pub fn with_cache<T>(&self, work: impl FnOnce(&mut ScriptCache) -> T) -> T {
+        let mut cache = self.cache.lock();
+        let cache = cache.get_or_insert_default();
+        let result = work(cache);
+        self.usage.script_count.store(cache.script_count(), Relaxed);
+        self.usage.script_heap_bytes.store(cache.vm.memory_bytes(), Relaxed);
+        result
+    }
+
+    /// For work that leaves the set of libraries as it is.
+    pub fn with_libraries<T>(&self, work: impl FnOnce(&mut LibrarySet) -> T) -> T {
+        let mut set = self.library_set.lock();
+        let set = set.get_or_insert_default();
+        let result = work(set);
+        self.usage.function_heap_bytes.store(set.memory_bytes(), Relaxed);
+        result
+    }
+
+    fn change_libraries<T>(&self, change: impl FnOnce(&mut LibrarySet) -> T) -> T {
+        self.with_libraries(|set| {
+            let result = change(set);
+            *self.library_sources.lock() =
+                set.libraries().map(|library| library.source.clone()).collect();
+            self.usage.library_count.store(set.libraries().len(), Relaxed);
+            self.usage.function_count.store(set.function_count(), Relaxed);
+            result
+        })
+    }
+
+    /// The source of each function library. Snapshots call this at their cut.
+    pub fn libraries(&self) -> Vec<Vec<u8>> {
+        self.library_sources.lock().iter().map(|source| source.to_vec()).collect()
+    }
+
+    /// Replaces all libraries with those of a loaded file, or changes nothing.
+    pub fn replace_libraries(&self, sources: &[Vec<u8>]) -> Result<(), String> {
+        if sources.is_empty() && self.library_sources.lock().is_empty() {
+            return Ok(());
+        }
+        let load =
+            || self.change_libraries(|set| set.load_all(sources, Policy::Flush, Limits::Waived));
+        thread::scope(|scope| {
+            let loader =
+                thread::Builder::new().stack_size(LOADER_STACK_BYTES).spawn_scoped(scope, load);
+            let loader =
+                loader.map_err(|error| format!("cannot start a thread for Lua: {error}"))?;
+            loader.join().expect("loading does not panic")
+        })
+    }
+}
+
+impl Context<'_> {
+    /// Changes the libraries as the running command's write, which is logged if it succeeds.
+    pub fn change_libraries<T>(
+        &mut self,
+        change: impl FnOnce(&mut LibrarySet, Limits) -> Result<T, String>,
+    ) -> Result<T, Error> {
+        let memory_bytes_max = self.config.script_memory_limit as usize;
+        let limits =
+            if self.must_obey() { Limits::Waived } else { Limits::Enforced { memory_bytes_max } };
+        self.observe_libraries();
+        let result =
+            self.server.scripts.change_libraries(|set| change(set, limits)).map_err(Error::new)?;
+        self.db.changed_globally(1);
+        self.after_commit(|server, batch| server.scripts.library_batch.store(batch, Relaxed));
+        Ok(result)
+    }
+
+    /// Makes the reply wait until the last change to the libraries may be revealed.
+    pub fn observe_libraries(&mut self) {
+        let batch = self.server.scripts.library_batch.load(Relaxed);
+        self.db.effects.gate = self.db.effects.gate.max(batch);
+    }
+}

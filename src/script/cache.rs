@@ -1,0 +1,98 @@
+//! The compiled scripts that EVALSHA can name, and the interpreter that holds them.
+
+use ahash::HashMap;
+
+use super::flags::{Rejection, ScriptFlags, parse_script};
+use super::registration::compile;
+use super::sandbox::{Dialect, new_interpreter};
+use super::vm::{Handle, Vm};
+
+/// Scripts that only EVAL cached may take this fraction of the memory limit. Past it they are all
+/// forgotten, so that a client which builds a new script for each call cannot fill the heap.
+const UNPINNED_SHARE_DIVISOR: usize = 16;
+/// Roughly what a compiled script takes beyond the size of its source.
+const SCRIPT_OVERHEAD_BYTES: usize = 512;
+
+/// A SHA-1 in lower-case hexadecimal.
+pub type Digest = [u8; 40];
+
+pub fn digest_of(text: &[u8]) -> Digest {
+    let bytes = sha1_smol::Sha1::from(text).digest().bytes();
+    std::array::from_fn(|at| {
+        b"0123456789abcdef"[usize::from(bytes[at / 2] >> (4 - at % 2 * 4) & 15)]
+    })
+}
+
+pub fn parse_digest(text: &[u8]) -> Option<Digest> {
+    Digest::try_from(text).ok().map(|digest| digest.map(|digit| digit.to_ascii_lowercase()))
+}
+
+#[derive(Clone, Copy)]
+pub struct Script {
+    pub function: Handle,
+    pub flags: Option<ScriptFlags>,
+    /// SCRIPT LOAD promises that the script stays.
+    pinned: bool,
+}
+
+pub struct ScriptCache {
+    pub vm: Vm,
+    scripts: HashMap<Digest, Script>,
+    unpinned_bytes: usize,
+}
+
+impl Default for ScriptCache {
+    fn default() -> Self {
+        ScriptCache {
+            vm: new_interpreter(Dialect::Script),
+            scripts: HashMap::default(),
+            unpinned_bytes: 0,
+        }
+    }
+}
+
+impl ScriptCache {
+    pub fn get(&self, digest: &Digest) -> Option<Script> {
+        self.scripts.get(digest).copied()
+    }
+
+    pub fn script_count(&self) -> usize {
+        self.scripts.len()
+    }
+
+    /// Compiles `source` unless it is cached already.
+    pub fn load(
+        &mut self,
+        source: &[u8],
+        pinned: bool,
+        memory_bytes_max: usize,
+    ) -> Result<(Digest, Script), Rejection> {
+        let digest = digest_of(source);
+        if let Some(script) = self.scripts.get_mut(&digest) {
+            script.pinned |= pinned;
+            return Ok((digest, *script));
+        }
+        let (flags, code) = parse_script(source)?;
+        if self.unpinned_bytes > memory_bytes_max / UNPINNED_SHARE_DIVISOR {
+            self.forget_unpinned();
+        }
+        let function = self.vm.manage_within(memory_bytes_max, |lua| {
+            compile(lua, code, "@user_script").map(|()| lua.keep().expect("the stack is shallow"))
+        });
+        let function =
+            function.map_err(|error| format!("Error compiling script (new function): {error}"))?;
+        if !pinned {
+            self.unpinned_bytes += source.len() + SCRIPT_OVERHEAD_BYTES;
+        }
+        let script = Script { function, flags, pinned };
+        self.scripts.insert(digest, script);
+        Ok((digest, script))
+    }
+
+    fn forget_unpinned(&mut self) {
+        let forgotten = self.scripts.extract_if(|_, script| !script.pinned);
+        self.vm.manage(|lua| forgotten.for_each(|(_, script)| lua.release(script.function)));
+        self.vm.collect_garbage();
+        self.unpinned_bytes = 0;
+    }
+}

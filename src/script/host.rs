@@ -1,0 +1,57 @@
+//! What running Lua code needs from the server.
+
+use super::registration::Functions;
+use super::vm::{Fault, Frame, TOP, Value};
+use crate::resp::{Protocol, Reply};
+
+pub trait Host {
+    /// Asked every few thousand instructions. Once there is a reason, the code is stopped.
+    fn stop_reason(&mut self) -> Option<&'static str>;
+
+    /// Present while a script or function runs for a client.
+    fn caller(&mut self) -> Option<&mut dyn Caller> {
+        None
+    }
+
+    /// Present while a library is being loaded.
+    fn registered_functions(&mut self) -> Option<&mut Functions> {
+        None
+    }
+}
+
+pub trait Caller {
+    /// Runs a command and gives its reply in RESP.
+    fn call(&mut self, args: &[&[u8]]) -> &[u8];
+
+    /// Whether the client's user may run this command, or why it is not a command.
+    fn is_permitted(&mut self, args: &[&[u8]]) -> Result<bool, &'static str>;
+
+    /// The protocol in which commands answer the script.
+    fn protocol(&mut self) -> &mut Protocol;
+
+    /// Whether the effects of the following commands go to the log and the replicas.
+    fn set_recording(&mut self, recording: bool);
+
+    /// Where the script's own result goes.
+    fn client_reply(&mut self) -> &mut Reply;
+}
+
+/// The text of an error, starting with its code. The error itself is left at the top.
+pub fn error_text(lua: &mut Frame, fault: Fault) -> Vec<u8> {
+    let fault = lua.check_not_stopped().err().unwrap_or(fault);
+    lua.push_fault(fault);
+    if lua.get(TOP) != Value::Table {
+        let text = match lua.get(TOP) {
+            Value::Bool(true) => &b"true"[..],
+            Value::Bool(false) => b"false",
+            other => lua.text(TOP).unwrap_or(other.type_name().as_bytes()),
+        };
+        return [b"ERR ", text].concat();
+    }
+    lua.without_limit(|lua| {
+        lua.push_field(TOP, "err").expect("the stack is shallow");
+        let text = lua.text(TOP).unwrap_or(b"ERR unknown error").to_vec();
+        lua.pop(1);
+        text
+    })
+}
