@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::ffi::c_int;
 use std::{ptr, slice};
 
-use mlua::ffi;
+use mlua_sys as ffi;
 
 use super::{Fault, Shared};
 use crate::script::host::Host;

@@ -1,4 +1,4 @@
-//! A safe, thin layer over Lua's C API, as `mlua` builds and binds it.
+//! A safe, thin layer over Lua's C API, as `mlua-sys` builds and binds it.
 //!
 //! `mlua`'s own high-level API raises errors as userdata, where Redis scripts expect strings and
 //! tables, and pays for a protected call on every allocation once memory is limited.
@@ -17,7 +17,7 @@ use std::cell::Cell;
 use std::ffi::c_int;
 use std::ptr::NonNull;
 
-use mlua::ffi;
+use mlua_sys as ffi;
 
 pub use frame::{Frame, Handle, Index, Registered, SOURCE_BYTES_MAX, TOP, Value};
 pub use native::{Fault, Guard, Native, Returned, protected_call};

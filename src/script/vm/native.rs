@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ffi::{CStr, CString, c_int, c_void};
 use std::mem;
 
-use mlua::ffi;
+use mlua_sys as ffi;
 
 use super::{Frame, Index, Registered, SOURCE_BYTES_MAX, TOP, Value};
 
