@@ -73,3 +73,14 @@ fn random_searches_match_redis_to_the_digit() {
         assert_eq!(ours, theirs, "{command}");
     }
 }
+
+#[test]
+fn writes_count_their_changes_and_announce_their_events() {
+    transcripts::check_effects(&[
+        ("GEOADD g 1 1 a 1.1 1 b 50 50 c", "3 zadd:g"),
+        ("GEOADD g 1 1 a", "0"),
+        ("GEORADIUS g 1 1 50 km STORE near", "2 georadiusstore:near"),
+        ("GEOSEARCHSTORE near g FROMMEMBER c BYRADIUS 1 m", "1 geosearchstore:near"),
+        ("GEORADIUS g 9 9 1 km STORE near", "1 del:near"),
+    ]);
+}

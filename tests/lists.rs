@@ -70,3 +70,20 @@ fn the_most_negative_rank_counts_from_the_tail_and_finds_nothing() {
     client.run("RPUSH l a a");
     assert!(client.run(&format!("LPOS l a RANK {}", i64::MIN)).is_nil());
 }
+
+#[test]
+fn writes_count_their_changes_and_announce_their_events() {
+    transcripts::check_effects(&[
+        ("RPUSH l a b a c d e f", "7 rpush:l"),
+        ("LPUSHX missing a", "0"),
+        ("LINSERT l AFTER absent x", "0"),
+        ("LSET l 1 B", "1 lset:l"),
+        ("LREM l 0 a", "2 lrem:l"),
+        ("LTRIM l 0 -1", "0 ltrim:l"),
+        ("LTRIM l 1 -1", "1 ltrim:l"),
+        ("LPOP l 0", "0"),
+        ("BLMPOP 0 1 l RIGHT COUNT 3", "3 rpop:l"),
+        ("LMOVE l l LEFT RIGHT", "1 rpush:l lpop:l"),
+        ("BRPOPLPUSH l m 0", "1 lpush:m rpop:l del:l"),
+    ]);
+}

@@ -85,3 +85,19 @@ fn samples_are_distinct_members_unless_the_count_is_negative() {
     assert!(client.run("ZRANDMEMBER z -9223372036854775807").is_error());
     assert_eq!(client.run("ZCARD z"), 5000);
 }
+
+#[test]
+fn writes_count_their_changes_and_announce_their_events() {
+    transcripts::check_effects(&[
+        ("ZADD z 1 a 2 b 3 c 4 d 5 e", "5 zadd:z"),
+        ("ZADD z 1 a", "0"),
+        ("ZADD z 1 a 0 b", "1 zadd:z"),
+        ("ZINCRBY z 2 b", "1 zincr:z"),
+        ("ZUNIONSTORE u 1 z", "1 zunionstore:u"),
+        ("ZRANGESTORE u z 9 9", "1 del:u"),
+        ("ZINTERSTORE u 2 z missing", "0"),
+        ("ZREM z a absent", "1 zrem:z"),
+        ("ZREMRANGEBYSCORE z 2 3", "2 zremrangebyscore:z"),
+        ("BZMPOP 0 1 z MAX COUNT 5", "2 zpopmax:z del:z"),
+    ]);
+}

@@ -27,3 +27,23 @@ pub fn check(server: &Server, transcript: &str) {
         assert_eq!(format!("{:?}", resp3.run(command)), reply3, "{command} in RESP3");
     }
 }
+
+/// Runs each command, and compares the changes it counted and its keyspace events with
+/// `CHANGES EVENT:KEY ...`.
+pub fn check_effects(steps: &[(&str, &str)]) {
+    let server = Server::start(&["--notify-keyspace-events", "EA", "--save", ""]);
+    let (mut client, mut listener) = (server.client(), server.client());
+    listener.run("PSUBSCRIBE *");
+    for (command, expected) in steps {
+        let before = client.info_int("rdb_changes_since_last_save");
+        client.run(command);
+        let mut effects = (client.info_int("rdb_changes_since_last_save") - before).to_string();
+        client.run("PUBLISH end end");
+        while let [_, _, channel, key] = &listener.read().texts()[..]
+            && let Some(event) = channel.strip_prefix("__keyevent@0__:")
+        {
+            effects += &format!(" {event}:{key}");
+        }
+        assert_eq!(effects, *expected, "{command}");
+    }
+}
