@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::prelude::*;
+use crate::acl;
 use crate::engine::{Access, Nesting};
 use crate::keyspace::View;
 use crate::number::parse_f64;
@@ -88,8 +89,8 @@ struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    fn parse(cx: &Context, options: Args<'a>, may_store: bool) -> Result<Self, Error> {
-        let (mut options, mut request) = (Options(options), Request::default());
+    fn parse(cx: &Context, args: Args<'a>, may_store: bool) -> Result<Self, Error> {
+        let (mut options, mut request) = (Options(&args[2..]), Request::default());
         let (mut by, mut unsorted) = (Pattern::Element, false);
         while !options.is_empty() {
             if options.flag("asc") {
@@ -105,11 +106,11 @@ impl<'a> Request<'a> {
             } else if let Some(pattern) = options.value("by") {
                 by = Pattern::parse(pattern);
                 match by {
-                    Pattern::Key { .. } => require_every_key(cx, "BY")?,
+                    Pattern::Key { .. } => require_every_key(cx, args, "BY")?,
                     _ => unsorted = true,
                 }
             } else if let Some(pattern) = options.value("get") {
-                require_every_key(cx, "GET")?;
+                require_every_key(cx, args, "GET")?;
                 request.gets.push(Pattern::parse(pattern));
             } else {
                 return Err(Error::SYNTAX);
@@ -176,8 +177,8 @@ impl<'a> Request<'a> {
 }
 
 /// Patterns can name any key, so only a user who may read all keys may use them.
-fn require_every_key(cx: &Context, option: &str) -> CommandResult {
-    if cx.session.user.as_ref().is_none_or(|user| user.is_unrestricted()) {
+fn require_every_key(cx: &Context, args: Args, option: &str) -> CommandResult {
+    if acl::can_read_any_key(cx, args) {
         return Ok(());
     }
     Err(Error::new(format!("{option} option of SORT denied due to insufficient ACL permissions.")))
@@ -217,7 +218,7 @@ fn select(cx: &mut Context, key: &[u8], request: &mut Request) -> Result<Vec<Vec
 }
 
 fn sort(cx: &mut Context, args: Args, may_store: bool) -> CommandResult {
-    let mut request = Request::parse(cx, &args[2..], may_store)?;
+    let mut request = Request::parse(cx, args, may_store)?;
     let elements = select(cx, args[1], &mut request)?;
     let len = elements.len() * request.gets.len();
     let cells =

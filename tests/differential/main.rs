@@ -21,7 +21,6 @@ use pair::{Difference, Pair};
 use support::{Client, Peer, Server, wait_until};
 
 const COMMANDS_PER_SEED: usize = 2000;
-const FIELD_TTLS: &str = "field-ttls";
 /// Commands that wipe or hide the data, which would leave the others little to work on.
 const RARE: &str = "rare";
 /// The low limit on strings keeps damaged offsets cheap.
@@ -53,10 +52,10 @@ fn connect(server: &Server, seed: u64) -> Client {
 }
 
 impl<'a> Trial<'a> {
-    fn start(seed: u64, redis: &Server, findings: &'a mut Findings) -> Self {
+    fn start(seed: u64, peer: Peer, redis: &Server, findings: &'a mut Findings) -> Self {
         redis.client().ok("FLUSHALL");
         let server = Server::builder().args(&SETTINGS).args(&["--appendonly", "yes"]).start();
-        let pair = Pair::new(connect(&server, seed), connect(redis, seed));
+        let pair = Pair::new(connect(&server, seed), connect(redis, seed), peer);
         Trial { seed, server, pair, listeners: None, history: Vec::new(), findings }
     }
 
@@ -151,16 +150,17 @@ impl<'a> Trial<'a> {
     }
 }
 
-fn compare_with(peer: Peer, seeds: Range<u64>, includes: impl Fn(&str) -> bool) {
+fn compare_with(peer: Peer, seeds: Range<u64>) {
     let grammar = Grammar::load();
-    let families: Vec<_> = grammar.families().into_iter().filter(|name| includes(name)).collect();
+    let mut families = grammar.families();
+    families.retain(|name| name.starts_with("8.2") == (peer == Peer::Redis82));
     // Redis's SORT collates by the locale, and Ringkeep by bytes.
     let in_c_locale = |process: &mut std::process::Command| _ = process.env("LC_ALL", "C");
     let redis = Server::builder().peer(peer).args(&SETTINGS).command(in_c_locale).start();
     let mut findings = Findings::new();
     for seed in seeds {
         let mut generator = Generator::new(&grammar, seed);
-        let mut trial = Trial::start(seed, &redis, &mut findings);
+        let mut trial = Trial::start(seed, peer, &redis, &mut findings);
         trial.send_commands(&mut generator, &families);
         trial.rewrite_aof();
         if seed % 4 >= 2 {
@@ -175,13 +175,13 @@ fn compare_with(peer: Peer, seeds: Range<u64>, includes: impl Fn(&str) -> bool) 
 #[test]
 #[ignore = "needs Redis 7.0"]
 fn commands_behave_as_in_redis_7_0() {
-    compare_with(Peer::Redis70, seeds(0..8), |family| family != FIELD_TTLS);
+    compare_with(Peer::Redis70, seeds(0..8));
 }
 
 #[test]
 #[ignore = "needs Redis 8.2"]
-fn field_ttls_behave_as_in_redis_8_2() {
-    compare_with(Peer::Redis82, seeds(0..4), |family| family == FIELD_TTLS);
+fn newer_commands_behave_as_in_redis_8_2() {
+    compare_with(Peer::Redis82, seeds(0..4));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::command::Command;
 use crate::compare::{agree, flatten, same_shape, sorted};
-use crate::support::{Client, Reply};
+use crate::support::{Client, Peer, Reply};
 
 pub struct Difference {
     pub command: Command,
@@ -41,6 +41,7 @@ fn call_without_waiting(client: &mut Client, command: &Command) -> Reply {
 pub struct Pair {
     pub ours: Client,
     pub theirs: Client,
+    peer: Peer,
     /// The commands of the open transaction.
     queued: Option<Vec<Command>>,
     /// The latest payload that Redis gave for DUMP.
@@ -48,8 +49,8 @@ pub struct Pair {
 }
 
 impl Pair {
-    pub fn new(ours: Client, theirs: Client) -> Pair {
-        Pair { ours, theirs, queued: None, payload: Vec::new() }
+    pub fn new(ours: Client, theirs: Client, peer: Peer) -> Pair {
+        Pair { ours, theirs, peer, queued: None, payload: Vec::new() }
     }
 
     pub fn in_transaction(&self) -> bool {
@@ -230,12 +231,18 @@ impl Pair {
             "set" => "SMEMBERS ?",
             "hash" => "HGETALL ?",
             "zset" => "ZRANGE ? 0 -1 WITHSCORES",
-            _ => "XINFO STREAM ? FULL COUNT 0",
+            _ if self.peer == Peer::Redis70 => "XINFO STREAM ? FULL COUNT 0",
+            // Later versions add fields to XINFO.
+            _ => "XRANGE ? - +",
         };
         for line in [read, "PEXPIRETIME ?"] {
             self.run_plain(&Command::new(line, &[key]))?;
         }
-        if kind == "hash" { self.compare_field_ttls(key) } else { Ok(()) }
+        match (kind.as_str(), self.peer) {
+            ("hash", Peer::Redis82) => self.compare_field_ttls(key),
+            ("stream", Peer::Redis82) => self.run_plain(&Command::new("XPENDING ? g", &[key])),
+            _ => Ok(()),
+        }
     }
 
     fn compare_field_ttls(&mut self, key: &[u8]) -> Verdict {
@@ -243,11 +250,6 @@ impl Pair {
         let mut command = Command::new("HPEXPIRETIME ? FIELDS", &[key]);
         command.0.push(fields.items().len().to_string().into());
         command.0.extend(fields.items().iter().map(|field| field.bytes().to_vec()));
-        let (ours, mut theirs) = self.call_both(&command);
-        if theirs.is_error() {
-            // Redis 7.0, where no field has a TTL.
-            theirs = Reply::Array(vec![Reply::Int(-1); fields.items().len()]);
-        }
-        compare(&command, ours, theirs)
+        self.run_plain(&command)
     }
 }
