@@ -14,7 +14,11 @@ pub fn agree(command: &Command, ours: &Reply, theirs: &Reply) -> bool {
     if ours == theirs {
         return true;
     }
-    if ours.is_error() || discriminant(ours) != discriminant(theirs) {
+    if let (Reply::Error(ours), Reply::Error(theirs)) = (ours, theirs) {
+        // In Redis 7.0 a huge timeout overflows.
+        return ours == "ERR timeout is out of range" && theirs == "ERR timeout is negative";
+    }
+    if discriminant(ours) != discriminant(theirs) {
         return false;
     }
     match command.name() {

@@ -23,6 +23,7 @@ struct Template {
     family: &'static str,
     weight: usize,
     name: &'static str,
+    may_damage: bool,
     arguments: Choice,
 }
 
@@ -87,8 +88,9 @@ impl Grammar {
                     Some(weight) => (weight.parse().unwrap(), words.next().unwrap()),
                     None => (1, first),
                 };
+                let (may_damage, name) = (!name.ends_with('!'), name.trim_end_matches('!'));
                 let arguments = parse_choice(&mut words, None);
-                grammar.templates.push(Template { family, weight, name, arguments });
+                grammar.templates.push(Template { family, weight, name, may_damage, arguments });
             }
         }
         grammar
@@ -126,8 +128,7 @@ impl<'a> Generator<'a> {
         let template = self.rng.choice(weighted).unwrap();
         let mut words = vec![template.name.into()];
         self.expand(&template.arguments, &mut words);
-        // A damaged MIGRATE could name some other host.
-        while template.name != "MIGRATE" && self.rng.u8(..6) == 0 {
+        while template.may_damage && self.rng.u8(..6) == 0 {
             self.damage(&mut words);
         }
         let mut command = Command(words);
