@@ -76,7 +76,9 @@ impl Pair {
             "SCAN" | "SSCAN" | "HSCAN" | "ZSCAN" => Pair::scan,
             "DUMP" => Pair::exchange_dumps,
             "SORT" | "SORT_RO" => Pair::sort,
-            name if name.contains("LEX") || command.has("BYLEX") => Pair::range_by_name,
+            name if name.ends_with("BYLEX") || name == "ZLEXCOUNT" || command.has("BYLEX") => {
+                Pair::range_by_name
+            }
             "BLPOP" | "BRPOP" | "BRPOPLPUSH" | "BLMOVE" | "BLMPOP" | "BZPOPMIN" | "BZPOPMAX"
             | "BZMPOP" | "XREAD" | "XREADGROUP"
                 if !self.in_transaction() =>

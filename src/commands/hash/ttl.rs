@@ -202,10 +202,13 @@ impl<'a> SetOptions<'a> {
         while let Some(word) = rest.split_off_first() {
             let form = time_option(word);
             if is(word, "fields") {
-                let count = rest.split_off_first().ok_or_else(|| Error::arity("hsetex"))?;
+                let [count, pairs @ ..] = rest else { break };
+                if pairs.len() < 2 {
+                    break;
+                }
                 let count = args::int_in_or(count, 1..=i64::MAX, "invalid number of fields")?;
-                if rest.len() == 2 * count as usize {
-                    return Ok(SetOptions { pairs: rest.as_chunks().0, ..options });
+                if pairs.len() == 2 * count as usize {
+                    return Ok(SetOptions { pairs: pairs.as_chunks().0, ..options });
                 }
                 break;
             } else if is(word, "fnx") || is(word, "fxx") {
