@@ -53,6 +53,14 @@ fn parse_choice(words: &mut Words, closer: Option<&str>) -> Choice {
     }
 }
 
+fn can_start_with(choice: &Choice, word: &str) -> bool {
+    choice.iter().any(|sequence| match sequence.first() {
+        Some(Node::Word(first)) => first.eq_ignore_ascii_case(word),
+        Some(Node::OneOf(inner)) => can_start_with(inner, word),
+        _ => false,
+    })
+}
+
 fn unescape(mut word: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
     loop {
@@ -102,8 +110,13 @@ impl Grammar {
         families
     }
 
+    /// `name` may be `command|subcommand`.
     pub fn covers(&self, name: &str) -> bool {
-        self.templates.iter().any(|template| template.name.eq_ignore_ascii_case(name))
+        let (name, subcommand) = name.split_once('|').map_or((name, None), |(a, b)| (a, Some(b)));
+        self.templates.iter().any(|template| {
+            template.name.eq_ignore_ascii_case(name)
+                && subcommand.is_none_or(|word| can_start_with(&template.arguments, word))
+        })
     }
 }
 

@@ -18,7 +18,7 @@ use command::Command;
 use events::Listener;
 use grammar::{Generator, Grammar};
 use pair::{Difference, Pair};
-use support::{Client, Peer, Server, wait_until};
+use support::{Client, Peer, Reply, Server, wait_until};
 
 const COMMANDS_PER_SEED: usize = 2000;
 /// Commands that wipe or hide the data, which would leave the others little to work on.
@@ -87,8 +87,11 @@ impl<'a> Trial<'a> {
     fn compare_events(&mut self, command: &Command) {
         let Some(listeners) = &mut self.listeners else { return };
         let [ours, theirs] = listeners.each_mut().map(Listener::take);
-        // After SPOP, Redis gets further commands to bring it in line.
-        if ours != theirs && command.name() != "SPOP" {
+        // After SPOP, Redis gets further commands to bring it in line. Unlike 7.0, Redis 8.2 creates
+        // a consumer that has nothing to read.
+        let may_differ = command.name() == "SPOP"
+            || (command.name() == "XREADGROUP" && self.pair.peer == Peer::Redis82);
+        if ours != theirs && !may_differ {
             self.record("events", &Difference { command: command.clone(), ours, theirs });
         }
     }
@@ -184,17 +187,26 @@ fn newer_commands_behave_as_in_redis_8_2() {
     compare_with(Peer::Redis82, seeds(0..4));
 }
 
+/// The names in a reply to COMMAND that read or write data, with subcommands as `name|subcommand`.
+fn data_commands(table: &Reply) -> Vec<String> {
+    let data = "@keyspace @read @write @string @list @set @hash @sortedset @stream @bitmap \
+                @hyperloglog @geo @transaction";
+    let mut names = Vec::new();
+    for entry in table.items().iter().map(Reply::items) {
+        let is_in = |category: &str| entry[6].items().iter().any(|listed| *listed == category);
+        if data.split(' ').any(is_in) && !is_in("@scripting") {
+            names.push(entry[0].text());
+        }
+        names.extend(data_commands(&entry[9]));
+    }
+    names
+}
+
 #[test]
 fn every_data_command_has_a_generator() {
-    let categories = "@keyspace @read @write @string @list @set @hash @sortedset @stream @bitmap \
-                      @hyperloglog @geo @transaction";
-    let is_data = |category: &String| categories.split(' ').any(|data| data == category);
     let (grammar, server) = (Grammar::load(), Server::start(&[]));
-    let table = server.client().run("COMMAND");
-    let entries = table.items().iter().map(|entry| entry.items());
-    let data_commands = entries.filter(|entry| entry[6].texts().iter().any(is_data));
-    let (covered, missing): (Vec<_>, Vec<_>) =
-        data_commands.map(|entry| entry[0].text()).partition(|name| grammar.covers(name));
-    assert!(missing.is_empty(), "add these to commands.grammar: {missing:?}");
-    assert!(covered.len() > 150, "COMMAND lists only {} data commands", covered.len());
+    let mut names = data_commands(&server.client().run("COMMAND"));
+    assert!(names.len() > 200, "COMMAND lists only {} data commands", names.len());
+    names.retain(|name| !grammar.covers(name));
+    assert!(names.is_empty(), "add these to commands.grammar: {names:?}");
 }

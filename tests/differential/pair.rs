@@ -41,7 +41,7 @@ fn call_without_waiting(client: &mut Client, command: &Command) -> Reply {
 pub struct Pair {
     pub ours: Client,
     pub theirs: Client,
-    peer: Peer,
+    pub peer: Peer,
     /// The commands of the open transaction.
     queued: Option<Vec<Command>>,
     /// The latest payload that Redis gave for DUMP.

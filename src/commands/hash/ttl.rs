@@ -206,7 +206,8 @@ impl<'a> SetOptions<'a> {
                 if pairs.len() < 2 {
                     break;
                 }
-                let count = args::int_in_or(count, 1..=i64::MAX, "invalid number of fields")?;
+                let count =
+                    args::int_in_or(count, 1..=i32::MAX.into(), "invalid number of fields")?;
                 if pairs.len() == 2 * count as usize {
                     return Ok(SetOptions { pairs: pairs.as_chunks().0, ..options });
                 }
