@@ -99,4 +99,6 @@ fn sort_breaks_ties_by_element_and_puts_missing_weights_first() {
     client.run_all(["RPUSH l d c b a", "MSET w_a pear w_b apple w_c pear"]);
     assert_eq!(client.run("SORT l BY w_* ALPHA").texts(), ["d", "b", "a", "c"]);
     assert_eq!(client.run("SORT l BY w_* ALPHA DESC LIMIT 1 2").texts(), ["a", "b"]);
+    client.call(&["MSET", "w_a", " 2", "w_b", "1\0rest", "w_c", ""]);
+    assert_eq!(client.run("SORT l BY w_*").texts(), ["c", "d", "b", "a"]);
 }

@@ -184,8 +184,9 @@ fn require_every_key(cx: &Context, args: Args, option: &str) -> CommandResult {
     Err(Error::new(format!("{option} option of SORT denied due to insufficient ACL permissions.")))
 }
 
-/// As C's `strtod`: leading white space is skipped, and the empty string is zero.
+/// As C's `strtod`: leading white space is skipped, a zero byte ends the text, and nothing is zero.
 fn parse_score(text: &[u8]) -> Option<f64> {
+    let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
     // Adding zero makes -0 equal to 0.
     if text.is_empty() { Some(0.0) } else { Some(parse_f64(text.trim_ascii_start())? + 0.0) }
 }

@@ -26,6 +26,10 @@ impl Command {
         self.0[1..].iter().any(|word| word.eq_ignore_ascii_case(option.as_bytes()))
     }
 
+    pub fn may_block(&self) -> bool {
+        ["BL", "BR", "BZ", "XREAD"].iter().any(|prefix| self.name().starts_with(prefix))
+    }
+
     /// Replaces durations so short that the outcome would depend on when each server looks.
     pub fn lengthen_durations(&mut self, mut long_duration: impl FnMut() -> Vec<u8>) {
         let (position, options): (_, &[&str]) = match self.name() {

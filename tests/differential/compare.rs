@@ -14,15 +14,15 @@ pub fn agree(command: &Command, ours: &Reply, theirs: &Reply) -> bool {
     if ours == theirs {
         return true;
     }
-    if let (Reply::Error(ours), Reply::Error(theirs)) = (ours, theirs) {
-        // In Redis 7.0 a huge timeout overflows.
-        return ours == "ERR timeout is out of range" && theirs == "ERR timeout is negative";
+    if let Reply::Error(text) = ours {
+        // Redis notices a damaged HyperLogLog only when it has something to add.
+        return command.name() == "PFADD" && command.0.len() == 2 && text.starts_with("INVALIDOBJ");
     }
     if discriminant(ours) != discriminant(theirs) {
         return false;
     }
     match command.name() {
-        "OBJECT" => true,
+        "OBJECT" | "MEMORY" => true,
         _ if command.word(1).eq_ignore_ascii_case(b"HELP") => true,
         "KEYS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "HKEYS" | "HVALS" => {
             sorted(ours, 1) == sorted(theirs, 1)

@@ -185,6 +185,7 @@ impl<'a> Generator<'a> {
             _ => {
                 let now = self.drawn / 16 + 10;
                 let recent = now - self.rng.u64(..10);
+                let word = word.replace("$digits", &self.rng.u32(..1_000_000).to_string());
                 let word = word.replace("$now", &now.to_string());
                 let word = word.replace("$recent", &recent.to_string());
                 assert!(word == "$" || !word.contains('$'), "the grammar has no rule {word}");

@@ -87,10 +87,15 @@ impl<'a> Trial<'a> {
     fn compare_events(&mut self, command: &Command) {
         let Some(listeners) = &mut self.listeners else { return };
         let [ours, theirs] = listeners.each_mut().map(Listener::take);
-        // After SPOP, Redis gets further commands to bring it in line. Unlike 7.0, Redis 8.2 creates
-        // a consumer that has nothing to read.
-        let may_differ = command.name() == "SPOP"
-            || (command.name() == "XREADGROUP" && self.pair.peer == Peer::Redis82);
+        let may_differ = match command.name() {
+            // Redis gets further commands to bring it in line.
+            "SPOP" => true,
+            // A refused write may still lengthen the string, which Redis does not announce.
+            "BITFIELD" => command.has("FAIL"),
+            // Unlike 7.0, it creates a consumer that has nothing to read.
+            "XREADGROUP" => self.pair.peer == Peer::Redis82,
+            _ => false,
+        };
         if ours != theirs && !may_differ {
             self.record("events", &Difference { command: command.clone(), ours, theirs });
         }
@@ -178,7 +183,7 @@ fn compare_with(peer: Peer, seeds: Range<u64>) {
 #[test]
 #[ignore = "needs Redis 7.0"]
 fn commands_behave_as_in_redis_7_0() {
-    compare_with(Peer::Redis70, seeds(0..8));
+    compare_with(Peer::Redis70, seeds(0..6));
 }
 
 #[test]

@@ -6,6 +6,8 @@ use crate::command::Command;
 use crate::compare::{agree, flatten, same_shape, sorted};
 use crate::support::{Client, Peer, Reply};
 
+const HUGE: [&str; 3] = ["9223372036854775807", "99999999999999999999", "inf"];
+
 pub struct Difference {
     pub command: Command,
     pub ours: Reply,
@@ -79,12 +81,10 @@ impl Pair {
             name if name.ends_with("BYLEX") || name == "ZLEXCOUNT" || command.has("BYLEX") => {
                 Pair::range_by_name
             }
-            "BLPOP" | "BRPOP" | "BRPOPLPUSH" | "BLMOVE" | "BLMPOP" | "BZPOPMIN" | "BZPOPMAX"
-            | "BZMPOP" | "XREAD" | "XREADGROUP"
-                if !self.in_transaction() =>
-            {
-                Pair::run_blocking
-            }
+            name if name.starts_with("GEO") && command.has("COUNT") => Pair::find_nearest,
+            // A huge timeout overflows in Redis 7.0; Ringkeep refuses it.
+            _ if command.may_block() && HUGE.iter().any(|word| command.has(word)) => return Ok(()),
+            _ if command.may_block() && !self.in_transaction() => Pair::run_blocking,
             _ => return self.run_plain(command),
         };
         // These checks ask further questions, which a transaction would only queue.
@@ -213,6 +213,21 @@ impl Pair {
         let [zeros, all] = ["ZCOUNT ? 0 0", "ZCARD ?"]
             .map(|line| call(&mut self.theirs, &Command::new(line, &[key])));
         if zeros == all { self.run_plain(command) } else { Ok(()) }
+    }
+
+    /// With COUNT, the order of places that coincide is unspecified.
+    fn find_nearest(&mut self, command: &Command) -> Verdict {
+        let key = command.word(if command.name() == "GEOSEARCHSTORE" { 2 } else { 1 });
+        let members = call(&mut self.theirs, &Command::new("ZRANGE ? 0 -1", &[key]));
+        let mut positions = Command::new("GEOPOS ?", &[key]);
+        positions.0.extend(
+            flatten(&members)
+                .iter()
+                .filter(|name| !name.is_error())
+                .map(|name| name.bytes().into()),
+        );
+        let positions = sorted(&call(&mut self.theirs, &positions), 1);
+        if positions.is_sorted_by(|a, b| a < b) { self.run_plain(command) } else { Ok(()) }
     }
 
     pub fn compare_contents(&mut self) -> Verdict {
