@@ -250,7 +250,7 @@ fn insert_item<K: Clone, V: Clone, T>(
     at: usize,
     item: (K, T),
     rightmost: bool,
-    page: fn(Vec<(K, T)>) -> Page<K, V>,
+    page: impl FnOnce(Vec<(K, T)>) -> Page<K, V>,
 ) -> Option<Child<K, V>> {
     items.insert(at, item);
     if items.len() < PAGE_ITEMS_MAX {
