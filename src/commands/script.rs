@@ -86,9 +86,9 @@ fn eval(cx: &mut Context, args: Args, source: Source, read_only: bool) -> Comman
     cx.server.scripts.with_cache(|cache| {
         let (digest, script) = match named {
             Some(digest) => (digest, cache.get(&digest).ok_or(NO_SCRIPT)?),
-            None => cache
-                .load(args[1], false, cx.config.script_memory_limit as usize)
-                .map_err(Error::new)?,
+            None => {
+                cache.load(args[1], false, cx.config.script_memory_limit).map_err(Error::new)?
+            }
         };
         let invocation = Invocation {
             dialect: Dialect::Script,
@@ -102,7 +102,7 @@ fn eval(cx: &mut Context, args: Args, source: Source, read_only: bool) -> Comman
 }
 
 fn load(cx: &mut Context, args: Args) -> CommandResult {
-    let memory_bytes_max = cx.config.script_memory_limit as usize;
+    let memory_bytes_max = cx.config.script_memory_limit;
     let loaded = cx.server.scripts.with_cache(|cache| cache.load(args[2], true, memory_bytes_max));
     let (digest, _) = loaded.map_err(Error::new)?;
     cx.reply.bulk(digest);

@@ -117,7 +117,7 @@ impl Context<'_> {
         &mut self,
         change: impl FnOnce(&mut LibrarySet, Limits) -> Result<T, String>,
     ) -> Result<T, Error> {
-        let memory_bytes_max = self.config.script_memory_limit as usize;
+        let memory_bytes_max = self.config.script_memory_limit;
         let limits =
             if self.must_obey() { Limits::Waived } else { Limits::Enforced { memory_bytes_max } };
         self.observe_libraries();

@@ -70,7 +70,7 @@ impl Invocation<'_> {
     pub fn run(&self, cx: &mut Context, vm: &mut Vm, permissions: Permissions) -> CommandResult {
         let was_out_of_memory = !cx.must_obey() && cx.server.is_out_of_memory(cx.config);
         permissions.admit(cx, was_out_of_memory)?;
-        let (db, memory_bytes_max) = (cx.db.index, cx.config.script_memory_limit as usize);
+        let (db, memory_bytes_max) = (cx.db.index, cx.config.script_memory_limit);
         let mut run = Run {
             invocation: self,
             permissions,

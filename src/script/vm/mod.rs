@@ -148,6 +148,8 @@ impl Vm {
 
 impl Drop for Vm {
     fn drop(&mut self) {
+        // Lua must not be closed in the middle of a collection (CVE-2024-46981).
+        self.collect_garbage();
         // SAFETY: both came from `new`, and the state is closed before its allocator's data goes.
         unsafe {
             ffi::lua_close(self.state.as_ptr());
