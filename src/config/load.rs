@@ -197,6 +197,7 @@ impl Loader {
                 format!("dir: cannot use {}: {error}", self.config.dir.display()),
             )
         })?;
+        self.config.threads_automatic = self.config.threads == 0;
         Ok(self.config)
     }
 }

@@ -26,7 +26,9 @@ pub fn rewrite(
     without_users.replace("user", &[]);
     let mut document = Document::new(&old);
     document.replace("user", &user_lines(&parse_text(&without_users.text()).users)?);
-    document.follow(config);
+    // This host's CPU count is not a setting, and Redis would refuse a file that named it.
+    let threads = if config.threads_automatic { 0 } else { config.threads };
+    document.follow(&Config { threads, ..config.clone() });
     crate::host::replace_file(path, &document.text())
 }
 

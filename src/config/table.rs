@@ -16,6 +16,8 @@ macro_rules! directives {
             $(#[doc = $doc] pub $field: $type,)+
             /// The absolute path of the file that the server was started with.
             pub config_file: Option<PathBuf>,
+            /// Whether `threads` was 0 before start-up put a count there.
+            pub threads_automatic: bool,
             pub users: Vec<UserLine>,
             pub renames: Vec<Rename>,
             /// What was given for directives that have no effect here, by name.
@@ -27,6 +29,7 @@ macro_rules! directives {
                 Config {
                     $($field: $default,)+
                     config_file: None,
+                    threads_automatic: true,
                     users: Vec::new(),
                     renames: Vec::new(),
                     remembered: BTreeMap::new(),

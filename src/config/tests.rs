@@ -130,7 +130,7 @@ fn rewrite_touches_only_what_changed() {
         b"# caf\xe9\nMaxMemory 1gb\nsave 1 1\n# between\nsave 2 2\nuser old on\nslaveof h 1\n";
     let mut config = files.load(old).unwrap();
     config.dir = Config::default().dir;
-    config.replicaof = None;
+    (config.replicaof, config.threads) = (None, 8);
     set(&mut config, "save", "3 3").unwrap();
     set(&mut config, "requirepass", "a\nport 1").unwrap();
     let (path, link) = (config.config_file.clone().unwrap(), files.0.path().join("link"));
@@ -183,7 +183,7 @@ fn any_accepted_value_survives_a_rewrite() {
         b"'\\\"' -::1",
     ];
     let files = Files::new();
-    let mut config = files.load("").unwrap();
+    let mut config = files.load("threads 1").unwrap();
     let path = config.config_file.clone().unwrap();
     for value in values {
         for directive in DIRECTIVES.iter().filter(|directive| directive.name != "dir") {
