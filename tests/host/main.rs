@@ -1,0 +1,10 @@
+//! The server on a production host: sockets, TLS, logs, service managers and limits.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod exporter;
+mod limits;
+mod process;
+mod sockets;
+mod tls;
