@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::clock;
+use crate::commands::describe_client;
 use crate::engine::{Nesting, Session};
 use crate::resp::Reply;
 use crate::server::Server;
@@ -27,7 +29,7 @@ struct Entry {
     refusal: Refusal,
     count: usize,
     last_seen: Instant,
-    client_info: Vec<u8>,
+    client_info: String,
 }
 
 /// Newest first.
@@ -49,8 +51,7 @@ pub fn record(
     };
     let clip = |name: &[u8]| name[..name.len().min(NAME_BYTES_MAX)].to_vec();
     let refusal = Refusal { reason, context, object: clip(object), username: clip(username) };
-    let (id, (peer, local)) = (session.client.id, session.client.addresses());
-    let client_info = format!("id={id} addr={peer} laddr={local}").into_bytes();
+    let client_info = describe_client(&session.client, clock::unix_ms());
 
     let mut entries = server.acl.denials.0.lock();
     let is_like = |it: &Entry| it.refusal == refusal && it.last_seen.elapsed() <= GROUPING_AGE_MAX;

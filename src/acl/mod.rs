@@ -124,4 +124,9 @@ pub fn disconnect_revoked(server: &Server, caller: &Client) {
             client.kill();
         }
     }
+    server.pubsub.for_each_subscription(|client, channel, is_pattern| {
+        if user_of(client).is_some_and(|user| !user.rules().allows_channel(channel, is_pattern)) {
+            client.kill();
+        }
+    });
 }

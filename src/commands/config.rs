@@ -49,27 +49,22 @@ fn refusal(name: &[u8], cause: &str) -> Error {
 fn set(cx: &mut Context, args: Args) -> CommandResult {
     let request = Request::parse(cx, &args[2..])?;
     let reads_disk = request.sets("dir") || request.sets_tls();
-    let Some(parked) = reads_disk.then(|| cx.park()).flatten() else {
+    // Offloaded work may lock shards only if it gets a thread, which a log's command does not.
+    if !reads_disk || cx.must_obey() {
         while !request.adopt(request.prepare(cx.server)?, cx) {}
         cx.reply.ok();
         return Ok(());
-    };
-    let server = Arc::clone(cx.server);
-    let work = move || {
-        parked.answer(|reply| {
-            loop {
-                let proposal = request.prepare(&server)?;
-                if server.atomically(|cx| request.adopt(proposal, cx)) {
-                    reply.ok();
-                    return Ok(());
-                }
-            }
-        });
-    };
-    if let Err(error) = crate::threads::spawn("config-set", work) {
-        log::warn!("Cannot start a thread for CONFIG SET: {error}");
     }
-    Ok(())
+    let server = Arc::clone(cx.server);
+    cx.offload(move |reply| {
+        loop {
+            let proposal = request.prepare(&server)?;
+            if server.atomically(|cx| request.adopt(proposal, cx)) {
+                reply.ok();
+                return Ok(());
+            }
+        }
+    })
 }
 
 /// The directives and values of one CONFIG SET.

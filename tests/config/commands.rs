@@ -43,6 +43,19 @@ fn set_dir_moves_the_next_snapshot() {
     client.ok("CONFIG SET dir elsewhere dbfilename other.rdb");
     client.ok("SAVE");
     assert!(server.dir().join("elsewhere/other.rdb").exists());
+    client.ok("CONFIG SET appendonly yes");
+    assert!(client.run("CONFIG SET dir ..").error().contains("the AOF would be left behind"));
+}
+
+#[test]
+fn resetstat_zeroes_the_counters() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    client.run_all(["GET missing", "NOPE"]);
+    let counters = ["keyspace_misses", "total_error_replies"];
+    assert_eq!(counters.map(|name| client.info_int(name)), [1, 1]);
+    client.ok("CONFIG RESETSTAT");
+    assert_eq!(counters.map(|name| client.info_int(name)), [0, 0]);
 }
 
 #[test]
@@ -52,7 +65,11 @@ fn rewrite_keeps_settings_across_a_restart() {
     let mut client = server.client();
     let password = "a \"b\"\nport 1";
     assert_eq!(client.call(&["CONFIG", "SET", "timeout", "200", "masterauth", password]), "OK");
-    client.ok("CONFIG REWRITE");
+    // Sentinel does it this way.
+    assert_eq!(
+        client.run_all(["MULTI", "CONFIG REWRITE", "PING", "EXEC"])[3].texts(),
+        ["OK", "PONG"]
+    );
     assert!(file.text().starts_with("# Ours.\nmaxmemory 1gb\n\n# Idle clients.\ntimeout 200\n"));
     server.restart();
     assert_eq!(server.client().config("masterauth"), password);
