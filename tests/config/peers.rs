@@ -169,10 +169,30 @@ fn categories_and_key_permissions_match_for_every_shared_command() {
             unreachable!()
         };
         let count = arity.unsigned_abs() as usize - name.split('|').count();
+        // Redis checks no keys at all where a list of them is too short.
+        let count = count + usize::from(arity < 0 && (name.ends_with("store") || name == "pfmerge"));
         let arguments: Vec<_> = (1..=count).map(|number| number.to_string()).collect();
         calls.push(format!("{} {}", name.replace('|', " "), arguments.join(" ")));
     }
-    for call in calls {
-        (0..users.len()).for_each(|user| pair.same_line(&format!("ACL DRYRUN {user} {call}")));
+    let differs = |call: &String| {
+        let dry_runs = (0..users.len()).map(|user| format!("ACL DRYRUN {user} {call}"));
+        let [ours, theirs] = pair.clients.each_mut().map(|it| it.run_all(dry_runs.clone()));
+        (ours != theirs).then(|| format!("{call}: {ours:?}, not {theirs:?}"))
+    };
+    let differences: Vec<_> = calls.iter().filter_map(differs).collect();
+    assert!(differences.is_empty(), "{differences:#?}");
+}
+
+#[test]
+#[ignore = "needs the peers"]
+fn rules_may_name_any_command_of_a_peer() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    for peer in Peer::ALL {
+        let mut names = Server::start_peer(peer, &[]).client().run("COMMAND LIST").texts();
+        // Those in upper case belong to modules.
+        names.retain(|name| *name == name.to_lowercase());
+        names.retain(|name| client.run(&format!("ACL SETUSER u -{name}")).is_error());
+        assert!(names.is_empty(), "{peer:?}: {names:?}");
     }
 }
