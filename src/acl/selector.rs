@@ -14,10 +14,11 @@ const CHANNEL_AFTER_ALL: &str = "Adding a pattern after the * pattern (or the 'a
     does not have any effect. Try 'resetchannels' to start with an empty list of channels";
 
 /// Commands of Redis and Valkey that do not exist here, but that their configurations may name.
-const ABSENT_COMMANDS: &str = "asking cluster clusterscan commandlog delifeq failover hgetdel hgetex hsetex lolwut \
-    migrate module msetex pfdebug pfselftest readonly readwrite restore-asking xackdel xdelex client|caching \
-    client|capa client|getredir client|import-source client|no-touch client|tracking client|trackinginfo \
-    script|debug script|show";
+const ABSENT_COMMANDS: &str = "\
+    asking cluster clusterscan commandlog delifeq failover lolwut module msetex psync readonly \
+    readwrite replconf replicaof restore-asking role slaveof sync wait waitaof client|caching \
+    client|capa client|getredir client|import-source client|no-touch client|tracking \
+    client|trackinginfo memory|doctor memory|malloc-stats script|show";
 
 /// `name` is in lower case, and may be a subcommand's.
 pub fn is_absent_command(name: &[u8]) -> bool {
@@ -236,5 +237,13 @@ impl Selector {
 impl Categories {
     pub fn named(name: &[u8]) -> Option<Categories> {
         Categories::from_name(&str::from_utf8(name).ok()?.to_ascii_uppercase())
+    }
+}
+
+#[test]
+fn absent_commands_are_absent() {
+    for command in all_commands() {
+        let name = command.name;
+        assert!(!is_absent_command(name.as_bytes()), "remove {name} from ABSENT_COMMANDS");
     }
 }

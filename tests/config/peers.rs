@@ -170,7 +170,8 @@ fn categories_and_key_permissions_match_for_every_shared_command() {
         };
         let count = arity.unsigned_abs() as usize - name.split('|').count();
         // Redis checks no keys at all where a list of them is too short.
-        let count = count + usize::from(arity < 0 && (name.ends_with("store") || name == "pfmerge"));
+        let count =
+            count + usize::from(arity < 0 && (name.ends_with("store") || name == "pfmerge"));
         let arguments: Vec<_> = (1..=count).map(|number| number.to_string()).collect();
         calls.push(format!("{} {}", name.replace('|', " "), arguments.join(" ")));
     }
