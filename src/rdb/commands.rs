@@ -7,7 +7,7 @@ use super::encode_stream::StreamTail;
 use super::output::{Item, Output, Source, earliest_field_expiry_ms};
 use crate::number::{format_f64, format_int};
 use crate::resp::write_header;
-use crate::types::stream::{Group, StreamId};
+use crate::types::stream::{Group, History, StreamId};
 use crate::types::{Stream, ValueRef};
 
 const ELEMENTS_PER_COMMAND_MAX: usize = 64;
@@ -95,11 +95,10 @@ fn put_collection(
 /// command creates a stream that has neither entries nor groups.
 fn placeholder_ids(stream: &Stream) -> BTreeSet<StreamId> {
     let first_possible = StreamId { ms: 0, seq: 1 };
-    let possible = first_possible..=stream.entries.history.last_id;
     let pending = stream.groups().iter().flat_map(|(_, group)| group.pending().iter());
     let mut ids: BTreeSet<_> = pending
         .map(|(&id, _)| id)
-        .filter(|id| possible.contains(id) && stream.entries.get(*id).is_none())
+        .filter(|id| *id >= first_possible && stream.entries.get(*id).is_none())
         .collect();
     ids.extend(stream.is_empty().then_some(first_possible));
     ids
@@ -148,10 +147,20 @@ fn put_stream_tail(
     if trim {
         put_command(out, &[b"XTRIM", key, b"MAXLEN", &format_int(tail.len)])?;
     }
-    let history = tail.history;
-    begin_command(out, &[b"XSETID", key, &history.last_id.text()], 4)?;
-    put_arguments(out, &[b"ENTRIESADDED", &format_int(history.entries_added)])?;
-    put_arguments(out, &[b"MAXDELETEDID", &history.max_deleted_id.text()])
+    put_history(out, key, tail)
+}
+
+/// A stream may have a history that one XSETID would refuse, which would stop the replay.
+fn put_history(out: &mut Output, key: &[u8], tail: &StreamTail) -> io::Result<()> {
+    let History { last_id, max_deleted_id, entries_added } = tail.history;
+    let entries_added = entries_added.clamp(tail.len as u64, i64::MAX as u64);
+    begin_command(out, &[b"XSETID", key, &last_id.max(max_deleted_id).text()], 4)?;
+    put_arguments(out, &[b"ENTRIESADDED", &format_int(entries_added)])?;
+    put_arguments(out, &[b"MAXDELETEDID", &max_deleted_id.text()])?;
+    if last_id < max_deleted_id {
+        put_command(out, &[b"XSETID", key, &last_id.text()])?;
+    }
+    Ok(())
 }
 
 fn put_group(out: &mut Output, key: &[u8], name: &[u8], group: &Group) -> io::Result<()> {
@@ -163,7 +172,10 @@ fn put_group(out: &mut Output, key: &[u8], name: &[u8], group: &Group) -> io::Re
     for (id, pending) in group.pending().iter() {
         begin_command(out, &[b"XCLAIM", key, name, &pending.consumer, b"0", &id.text()], 6)?;
         put_arguments(out, &[b"TIME", &format_int(pending.delivery.time_ms)])?;
-        put_arguments(out, &[b"RETRYCOUNT", &format_int(pending.delivery.count)])?;
+        put_arguments(
+            out,
+            &[b"RETRYCOUNT", &format_int(pending.delivery.count.min(i64::MAX as u64))],
+        )?;
         put_arguments(out, &[b"JUSTID", b"FORCE"])?;
     }
     Ok(())

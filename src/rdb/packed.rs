@@ -253,6 +253,7 @@ impl ListpackWriter {
     fn end_element(&mut self, start: usize) {
         let len = self.bytes.len() - start;
         // Redis moves to the next width one value early from two bytes on, and expects the same.
+        // Valkey 9.1 does not, so no encoding of those three sizes suits both.
         let groups = 1 + [128, 16_383, 2_097_151, 268_435_455].partition_point(|&from| from <= len);
         self.bytes.push((len >> (7 * (groups - 1))) as u8);
         self.bytes.extend((0..groups - 1).rev().map(|group| (len >> (7 * group)) as u8 | 0x80));

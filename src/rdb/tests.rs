@@ -242,6 +242,15 @@ fn later_stream_layouts_load_unless_their_additions_are_used() {
 }
 
 #[test]
+fn an_odd_stream_history_becomes_commands_that_xsetid_accepts() {
+    let last_5_deleted_9 = b"\x13\x01k\0\0\x05\0\0\0\x09\0\x81\xff\0\0\0\0\0\0\0\0";
+    let commands = only_entry("REDIS0010", last_5_deleted_9);
+    let words: Vec<_> = commands.lines().filter(|line| !line.starts_with(['*', '$'])).collect();
+    let expected = "XSETID k 9-0 ENTRIESADDED 9223372036854775807 MAXDELETEDID 9-0 XSETID k 5-0";
+    assert!(words.join(" ").ends_with(expected), "{words:?}");
+}
+
+#[test]
 fn what_cannot_be_held_is_refused_by_name() {
     let cases: [(&str, &[u8], &str); 12] = [
         ("RIDES0010", b"", "not an RDB file"),

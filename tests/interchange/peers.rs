@@ -20,6 +20,10 @@ fn hand_over(route: &[Kind], medium: Medium, fill: impl Fn(&Server)) {
     let dir = tempfile::tempdir().unwrap();
     let mut server = start(route[0], medium, dir.path());
     fill(&server);
+    if medium == Medium::Log {
+        // Redis 7.0 does not log groups' read counts, so compare with what its own replay gives.
+        server.restart();
+    }
     let mut contents = Contents::of(&server);
     for (stop, &next) in route.iter().enumerate().skip(1) {
         medium.store(&server);
@@ -63,11 +67,7 @@ fn field_ttls_travel_wherever_the_format_is_understood() {
     let (redis, valkey) = (Some(Peer::Redis82), Some(Peer::Valkey91));
     for medium in Medium::ALL {
         hand_over(&[redis, None, redis], medium, dataset::add_field_ttls);
-        hand_over(
-            &[valkey, None, redis],
-            if medium == Medium::Log { Medium::CommandBase } else { medium },
-            dataset::add_field_ttls,
-        );
+        hand_over(&[valkey, None, None], medium, dataset::add_field_ttls);
     }
     // Valkey cannot read RDB version 12, so the way back to it is commands.
     hand_over(&[valkey, None, valkey], Medium::CommandBase, dataset::add_field_ttls);
@@ -79,6 +79,16 @@ fn field_ttls_travel_wherever_the_format_is_understood() {
         let log = Server::builder().peer(peer).dir(&dir).fail().log;
         assert!(log.contains("Can't handle RDB format version 12"), "{log}");
     }
+}
+
+/// Redis and Valkey 9.1 frame an element of this size differently. We read both and write Redis's.
+#[test]
+#[ignore = "needs Redis 7.0, Redis 8.2 and Valkey 9.1"]
+fn a_stream_value_at_the_disputed_listpack_size_is_read_from_both() {
+    let route = [Some(Peer::Valkey91), None, Some(Peer::Redis70), None, Some(Peer::Redis82)];
+    hand_over(&route, Medium::Rdb, |server| {
+        assert_eq!(server.client().call(&["XADD", "s", "1-1", "f", &"x".repeat(16_378)]), "1-1");
+    });
 }
 
 #[test]

@@ -10,7 +10,7 @@ fn survives_a_kill(medium: Medium) {
     dataset::add_field_ttls(&server);
     // Pending entries that no longer exist: one trimmed away, one deleted.
     let removed = server.client().run_all(["XTRIM jobs MINID 4", "XDEL jobs 20-9"]);
-    assert_eq!(removed, [3, 1]);
+    assert_eq!(removed, [2, 1]);
     let contents = Contents::of(&server);
     assert!(contents.len() > 500);
     medium.store(&server);

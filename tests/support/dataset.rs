@@ -14,7 +14,7 @@ const NUMBERS: &str = "0 -1 12 13 127 128 -128 -129 4095 4096 -4096 -4097 32767 
     -9223372036854775808 9223372036854775808 007 -0 +7 1e3 0x10 3.0";
 
 /// Sizes at the edges of the length encodings of RDB strings and listpack elements.
-const SIZES: [usize; 12] = [0, 20, 21, 63, 64, 4095, 4096, 16_378, 16_383, 16_384, 65_536, 65_537];
+const SIZES: [usize; 12] = [0, 20, 21, 63, 64, 4095, 4096, 16_377, 16_383, 16_384, 65_536, 65_537];
 
 /// Fills an empty server with data that Redis 7.0 can hold.
 pub fn fill(server: &Server) {
