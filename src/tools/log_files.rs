@@ -9,6 +9,8 @@ use crate::aof::{self, Manifest};
 use crate::io::{Backend, Disk, File, FileReader, Open, SystemDisk, directory_of};
 use crate::rdb::{self, Record};
 
+/// A file is trimmed before the next one begins, so such zeros stand where data was.
+pub const EARLY_ZEROS: &str = "it ends in zero bytes, but is not the last file";
 const READ_BYTES: usize = 256 << 10;
 
 pub struct LogFiles {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::log_files::{LogFiles, buffered, is_snapshot};
+use super::log_files::{EARLY_ZEROS, LogFiles, buffered, is_snapshot};
 use super::moment::{Moment, show_time};
 use super::{Console, Report, ToolError};
 use crate::aof::{self, Fault, FaultKind, Loader, Reader, Span, Target};
@@ -142,6 +142,8 @@ fn walk(
         let damaged = |reason: String| ToolError::Damaged(format!("{}: {reason}", path.display()));
         let file = log.disk.open(path, Open::Read).map_err(ToolError::cannot("open", path))?;
         let (start, shown) = (visitor.begin(&file).map_err(damaged)?, progress.position());
+        let size = file.size().map_err(ToolError::cannot("read", path))?;
+        let is_last = index + 1 == log.paths.len();
         let mut reader = Reader::new(file, start).map_err(ToolError::cannot("read", path))?;
         let mut read_all = || {
             while let Some(span) = reader.next_span()? {
@@ -153,9 +155,12 @@ fn walk(
             Ok::<_, Fault>(Continue(()))
         };
         match read_all() {
+            Ok(Continue(())) if !is_last && reader.offset() < size => {
+                return Err(damaged(EARLY_ZEROS.into()));
+            }
             Ok(Continue(())) => progress.set_position(shown + reader.offset()),
             Ok(Break(())) => break,
-            Err(fault) if fault.kind == FaultKind::Torn && index + 1 == log.paths.len() => {}
+            Err(fault) if fault.kind == FaultKind::Torn && is_last => {}
             Err(fault) if fault.kind == FaultKind::Unreadable => {
                 return Err(ToolError::cannot("read", path)(io::Error::other(fault)));
             }

@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use crate::disk::{Disk, FileSystem};
 use crate::ledger::{self, Counts, WRITERS};
-use crate::support::{Client, Server};
+use crate::support::{Client, Server, wait_until};
 
 /// Each disk is cut several times, so that recovery also meets what an earlier recovery left.
 const CUTS_PER_DISK: u64 = 5;
@@ -95,6 +95,8 @@ fn load_until_cut(
         let (reader, operator, rng) = (server.client(), server.client(), rng.fork());
         let read = scope.spawn(|| read(reader));
         let saved = with_jobs.then(|| scope.spawn(|| run_jobs(operator, rng)));
+        let mut observer = server.client();
+        wait_until("writes flow", || ledger::read_counts(&mut observer).unwrap() != counts);
         thread::sleep(duration);
         let cut_at = Instant::now();
         disk.cut_power();

@@ -60,6 +60,16 @@ fn fixing_an_earlier_increment_also_empties_the_later_ones() {
 }
 
 #[test]
+fn zeros_are_padding_only_in_the_last_file() {
+    let server = three_writes(&[]);
+    let base = fs::File::options().append(true).open(log_path(&server, "1.base.rdb"));
+    base.unwrap().write_all(&[0; 600]).unwrap();
+    tool(server.dir(), "check-aof appendonlydir").assert_says(1, "is not the last file");
+    let line = format!("restore appendonlydir -o new.rdb --at {}", mark_time());
+    tool(server.dir(), &line).assert_says(1, "is not the last file");
+}
+
+#[test]
 fn a_damaged_base_or_a_missing_file_is_never_cut() {
     for (preamble, base) in [("yes", "2.base.rdb"), ("no", "2.base.aof")] {
         let mut server = three_writes(&["--aof-use-rdb-preamble", preamble]);

@@ -23,7 +23,8 @@ pub fn rewrite_in_background(cx: &mut Context) -> CommandResult {
     if cx.can_wait()
         && let Ok(job) = Job::claim(cx.server, Kind::Rewrite)
     {
-        return Ok(job.start_rewrite(cx.park()));
+        job.start_rewrite(cx.park());
+        return Ok(());
     }
     if persistence.state.lock().obstacle() == Some(Kind::Rewrite) {
         return Err(RUNNING);
@@ -41,7 +42,10 @@ impl Job {
             let outcome = self.rewrite(|| {
                 log::info!("{STARTED}");
                 if let Some(client) = client.take() {
-                    client.answer(|reply| Ok(reply.status(STARTED)));
+                    client.answer(|reply| {
+                        reply.status(STARTED);
+                        Ok(())
+                    });
                 }
             });
             self.conclude_rewrite(&outcome);

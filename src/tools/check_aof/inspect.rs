@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::aof::{self, Fault, FaultKind, Reader};
 use crate::io::{Disk, File, Open};
 use crate::rdb::{self, Problem};
-use crate::tools::log_files::{LogFiles, buffered};
+use crate::tools::log_files::{EARLY_ZEROS, LogFiles, buffered};
 use crate::tools::moment::{Moment, show_time};
 use crate::tools::{Console, ToolError};
 
@@ -58,7 +58,11 @@ pub fn inspect(
     let inspect_one = |path: &PathBuf| {
         Finding::of(&*log.disk, path, moment, &progress).map_err(ToolError::cannot("read", path))
     };
-    log.paths.iter().map(inspect_one).collect()
+    let mut findings = log.paths.iter().map(inspect_one).collect::<Result<Vec<_>, _>>()?;
+    for earlier in findings.iter_mut().rev().skip(1).filter(|earlier| earlier.padding_bytes() > 0) {
+        earlier.trouble = Some((Trouble::Damaged, EARLY_ZEROS.into()));
+    }
+    Ok(findings)
 }
 
 impl Finding {
