@@ -90,7 +90,7 @@ pub enum Step {
 }
 
 enum Source {
-    Epoch(Epoch),
+    Epoch(Box<Epoch>),
     Fork(Fork),
 }
 
@@ -120,7 +120,8 @@ impl Snapshot {
             SnapshotMethod::Fork => Source::Fork(Fork::begin(view, encoding)?),
             SnapshotMethod::Epoch => {
                 let backlog = Backlog::new(encoding, plan.workers, Arc::clone(&progress));
-                Source::Epoch(Epoch::begin(view, backlog, Spill::new(plan.disk, plan.spill_path)))
+                let spill = Spill::new(plan.disk, plan.spill_path);
+                Source::Epoch(Box::new(Epoch::begin(view, backlog, spill)))
             }
         };
         let (checksum, overhead) = (plan.checksum.then(Checksum::default), Overhead::default());
