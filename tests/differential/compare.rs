@@ -14,11 +14,7 @@ pub fn agree(command: &Command, ours: &Reply, theirs: &Reply) -> bool {
     if ours == theirs {
         return true;
     }
-    if let Reply::Error(text) = ours {
-        // Redis notices a damaged HyperLogLog only when it has something to add.
-        return command.name() == "PFADD" && command.0.len() == 2 && text.starts_with("INVALIDOBJ");
-    }
-    if discriminant(ours) != discriminant(theirs) {
+    if ours.is_error() || discriminant(ours) != discriminant(theirs) {
         return false;
     }
     match command.name() {
@@ -35,6 +31,16 @@ pub fn agree(command: &Command, ours: &Reply, theirs: &Reply) -> bool {
         "XINFO" => stream_info_agrees(ours, theirs),
         "XPENDING" => all_agree(ours, theirs, pending_entry_agrees),
         _ => false,
+    }
+}
+
+/// Redis stores a score of -0 as 0 only in small sorted sets; Ringkeep does so in all.
+pub fn drop_sign_of_zero(reply: &mut Reply) {
+    match reply {
+        Reply::Double(text) if text == "-0" => *text = "0".into(),
+        Reply::Bulk(bytes) if bytes == b"-0" => *bytes = b"0".into(),
+        Reply::Array(items) => items.iter_mut().for_each(drop_sign_of_zero),
+        _ => {}
     }
 }
 

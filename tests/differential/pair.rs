@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::command::Command;
-use crate::compare::{agree, flatten, same_shape, sorted};
+use crate::compare::{agree, drop_sign_of_zero, flatten, same_shape, sorted};
 use crate::support::{Client, Peer, Reply};
 
 const HUGE: [&str; 3] = ["9223372036854775807", "99999999999999999999", "inf"];
@@ -29,14 +29,19 @@ fn compare(command: &Command, ours: Reply, theirs: Reply) -> Verdict {
 }
 
 fn call(client: &mut Client, command: &Command) -> Reply {
-    client.try_call(&command.0).unwrap_or_else(|error| panic!("no reply to {command}: {error}"))
+    let reply = client.try_call(&command.0);
+    let mut reply = reply.unwrap_or_else(|error| panic!("no reply to {command}: {error}"));
+    if ["Z", "BZ", "EXEC"].iter().any(|prefix| command.name().starts_with(prefix)) {
+        drop_sign_of_zero(&mut reply);
+    }
+    reply
 }
 
 /// Inside a transaction nothing blocks.
 fn call_without_waiting(client: &mut Client, command: &Command) -> Reply {
     client.ok("MULTI");
     let queued = call(client, command);
-    let executed = client.run("EXEC");
+    let executed = call(client, &Command::new("EXEC", &[]));
     if queued.is_error() { queued } else { executed.items()[0].clone() }
 }
 
@@ -76,6 +81,11 @@ impl Pair {
             "SPOP" => Pair::pop_at_random,
             "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" | "RANDOMKEY" => Pair::sample,
             "SCAN" | "SSCAN" | "HSCAN" | "ZSCAN" => Pair::scan,
+            "SET" if command.has("EXAT") || command.has("PXAT") => {
+                // A key set with a past time lingers until something looks at it.
+                self.run_plain(command)?;
+                return self.run_plain(&Command::new("EXISTS ?", &[command.word(1)]));
+            }
             "DUMP" => Pair::exchange_dumps,
             "SORT" | "SORT_RO" => Pair::sort,
             name if name.ends_with("BYLEX") || name == "ZLEXCOUNT" || command.has("BYLEX") => {

@@ -217,7 +217,8 @@ impl<'a> SetOptions<'a> {
                     return Err(Error::new("Only one of FXX or FNX arguments can be specified"));
                 }
             } else if form.is_none() && !is(word, "keepttl") {
-                return Err(Error::from_parts(&[b"ERR unknown argument: ", word]));
+                let shown = &word[..memchr::memchr(0, word).unwrap_or(word.len())];
+                return Err(Error::from_parts(&[b"ERR unknown argument: ", shown]));
             } else if options.keep_ttl || options.expiry.is_some() {
                 let text = "Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified";
                 return Err(Error::new(text));
