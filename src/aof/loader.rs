@@ -53,7 +53,9 @@ impl Target for Loader {
             BufReader::with_capacity(load::READ_BYTES, FileReader::new(Arc::clone(file), 0));
         self.rdb =
             load::load(source, &server.keyspace, options).map_err(|error| error.to_string())?;
-        server.scripts.replace_libraries(&self.rdb.functions)?;
+        if !self.rdb.functions.is_empty() {
+            server.scripts.replace_libraries(&self.rdb.functions)?;
+        }
         Ok(self.rdb.bytes)
     }
 

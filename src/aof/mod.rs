@@ -14,6 +14,8 @@ mod replay;
 mod retention;
 mod rewrite;
 mod service;
+#[cfg(test)]
+mod simulation;
 mod stats;
 mod tail;
 mod tuning;

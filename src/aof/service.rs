@@ -37,7 +37,14 @@ pub fn start(server: &Arc<Server>) -> Result<(), Box<dyn Error>> {
             log::info!("Loading: {}% of {} MB", loaded * 100 / total.max(1), total >> 20);
         }
     })?;
-    Ok(server.aof.recover(&mut Loader::new(server))?)
+    server.aof.recover(&mut Loader::new(server))?;
+    // CONFIG SET is served during the load.
+    server.atomically(|cx| {
+        if !cx.server.settings.get().appendonly {
+            cx.server.aof.disable();
+        }
+    });
+    Ok(())
 }
 
 /// Called by CONFIG SET with all shards locked.
