@@ -56,6 +56,7 @@ impl Target for Loader {
         if !self.rdb.functions.is_empty() {
             server.scripts.replace_libraries(&self.rdb.functions)?;
         }
+        server.persistence.loading.finish(self.rdb.keys, self.rdb.expired_keys);
         Ok(self.rdb.bytes)
     }
 
@@ -95,15 +96,8 @@ impl Target for Loader {
         let loading = &self.server.persistence.loading;
         if !std::mem::replace(&mut self.has_begun, true) {
             loading.begin(total_bytes);
+            loading.finish(0, 0);
         }
         loading.loaded_bytes.store(loaded_bytes, Relaxed);
-    }
-}
-
-impl Drop for Loader {
-    fn drop(&mut self) {
-        if self.has_begun {
-            self.server.persistence.loading.finish(self.rdb.keys, self.rdb.expired_keys);
-        }
     }
 }

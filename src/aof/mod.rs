@@ -30,7 +30,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::config::{AppendFsync, Config, Settings};
 use crate::io::{Disk, Lock};
-use crate::journal::{Consumer, Hold, Journal};
+use crate::journal::{Consumer, Hold, Journal, Marker};
 pub use annotation::Annotation;
 use catalog::Catalog;
 pub use catalog::{BaseFormat, Layout, claim};
@@ -44,6 +44,9 @@ pub use retention::generations;
 pub use rewrite::Rewrite;
 pub use service::{settings_changed, start};
 use stats::Stats;
+
+/// Ends the log when it is turned off. Other markers carry the number of a rewrite, from 1 up.
+const STOP: Marker = Marker { consumer: Consumer::Aof, id: 0 };
 
 /// Held over disk work, so never by a worker.
 type SharedCatalog = Arc<Mutex<Catalog>>;
@@ -129,8 +132,11 @@ impl Aof {
     }
 
     /// Turns the AOF off. The log thread completes the file, and a running rewrite will fail.
+    /// Call it with all shards locked.
     pub fn disable(&self) {
-        self.set_mode(&mut self.control.lock(), Mode::Off);
+        let mut control = self.control.lock();
+        self.journal.set_recording(Consumer::Aof, false);
+        self.set_mode(&mut control, Mode::Off);
     }
 
     fn set_mode(&self, control: &mut Control, mode: Mode) {

@@ -7,17 +7,19 @@ use std::time::Duration;
 
 use crossbeam_channel::RecvTimeoutError;
 
-use super::Loader;
 use super::writer::Writer;
+use super::{Loader, STOP};
 use crate::config::Config;
-use crate::engine::Context;
+use crate::engine::{Context, Nesting};
 use crate::server::Server;
+use crate::snapshot::load::Loaded;
 use crate::threads;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Loads the data and starts the log thread. It blocks, while the workers answer LOADING.
-pub fn start(server: &Arc<Server>) -> Result<(), Box<dyn Error>> {
+/// Returns what the RDB that was loaded, if any, said of itself.
+pub fn start(server: &Arc<Server>) -> Result<Loaded, Box<dyn Error>> {
     // The journal's only reader runs even while the AOF is off: replication depends on it.
     let shared = Arc::clone(server);
     threads::spawn("log", move || {
@@ -37,21 +39,29 @@ pub fn start(server: &Arc<Server>) -> Result<(), Box<dyn Error>> {
             log::info!("Loading: {}% of {} MB", loaded * 100 / total.max(1), total >> 20);
         }
     })?;
-    server.aof.recover(&mut Loader::new(server))?;
+    let mut loader = Loader::new(server);
+    server.aof.recover(&mut loader)?;
     // CONFIG SET is served during the load.
     server.atomically(|cx| {
         if !cx.server.settings.get().appendonly {
             cx.server.aof.disable();
         }
     });
-    Ok(())
+    Ok(loader.rdb)
 }
 
 /// Called by CONFIG SET with all shards locked.
 pub fn settings_changed(cx: &mut Context, old: &Config, new: &Config) {
     match (old.appendonly, new.appendonly) {
         (false, true) => cx.server.aof.enable(),
-        (true, false) => cx.server.aof.disable(),
+        (true, false) => {
+            cx.server.aof.disable();
+            // Replication keeps the journal recording. A marker cannot stand inside a transaction;
+            // without it the log merely ends a few writes later.
+            if cx.nesting == Nesting::Alone {
+                cx.db.mark(STOP);
+            }
+        }
         _ => cx.server.aof.apply_settings(),
     }
 }

@@ -18,6 +18,7 @@ use super::LoadError;
 use crate::config::{AppendFsync, Config};
 use crate::io::Disk;
 use crate::io::twin::{Faults, Twin};
+use crate::journal::Consumer;
 use crate::server::Server;
 use model::{Crash, DATABASES, Model};
 use process::Process;
@@ -88,6 +89,8 @@ impl Simulation {
         let server = Server::new(config, self.twin.disk()).expect("the settings are valid");
         // Now that each worker has its lane: loading an RDB would start this many real threads.
         server.settings.update(|config| config.threads = 1);
+        // A replica keeps the journal recording while the AOF is off.
+        server.journal.set_recording(Consumer::Replication, self.one_in(3));
         Process::recover(server)
     }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::{Log, Wishes, Writer};
 use crate::aof::increment::{Increment, OpenFile};
-use crate::aof::{Mode, SharedCatalog};
-use crate::journal::Consumer;
+use crate::aof::{Mode, STOP, SharedCatalog};
+use crate::journal::Marker;
 
 impl Writer {
     /// Catches up with the settings, with the AOF being turned on, and with the fate of a first base.
@@ -43,8 +43,16 @@ impl Writer {
         self.unsynced_since = None;
     }
 
+    pub(super) fn reach(&mut self, marker: Marker) {
+        if marker != STOP {
+            self.switch(marker.id);
+        } else if self.aof.control.lock().mode == Mode::Off {
+            self.close();
+        }
+    }
+
     /// Moves to a new increment at a rewrite's marker. If that fails, so does the rewrite.
-    pub(super) fn switch(&mut self, rewrite: u64) {
+    fn switch(&mut self, rewrite: u64) {
         let control = self.aof.control.lock();
         let Some(switch) = control.switch.as_ref().filter(|switch| switch.rewrite == rewrite)
         else {
@@ -108,11 +116,6 @@ impl Writer {
     pub(super) fn fulfil(&mut self, wishes: Wishes) {
         if wishes.stop && wishes.enablings == self.enablings {
             self.close();
-            // Only now, so that the file cannot end in half a transaction.
-            let control = self.aof.control.lock();
-            if control.mode == Mode::Off {
-                self.aof.journal.set_recording(Consumer::Aof, false);
-            }
         }
         if let Some(ticket) = wishes.flush {
             self.complete(true);

@@ -154,7 +154,7 @@ impl Writer {
                 Piece::Marker(marker) => {
                     if marker.consumer == Consumer::Aof {
                         self.end_batch(time_ms);
-                        self.switch(marker.id);
+                        self.reach(marker);
                     }
                     continue;
                 }
