@@ -34,6 +34,11 @@ impl Doorbell {
         self.state.swap(ASLEEP, SeqCst) != RUNG
     }
 
+    /// For a thread that polls the descriptor's level instead of its edge.
+    pub fn silence(&self) {
+        let _ = rustix::io::read(&self.event, &mut [0; 8]);
+    }
+
     /// The worker calls this before it looks at anything that a ring might announce.
     pub fn woke(&self) {
         self.state.swap(AWAKE, SeqCst);

@@ -59,11 +59,8 @@ fn configure() -> Result<Config, Box<dyn Error>> {
 fn serve(config: Config) -> ExitCode {
     let log_is_elsewhere = config.logfile.is_some() || config.loglevel == LogLevel::Nothing;
     // Loading runs commands and compiles functions, so it needs a worker's stack.
-    let loader = std::thread::Builder::new().name("loader".into()).stack_size(net::STACK_BYTES);
-    let started = loader.spawn(move || {
-        let started = start(config).map_err(|error| error.to_string());
-        crate::memory::settle();
-        started
+    let started = crate::threads::spawn_with_stack("loader", net::STACK_BYTES, move || {
+        start(config).map_err(|error| error.to_string())
     });
     let error = match started.map(|thread| thread.join()) {
         Ok(Ok(Ok(()))) => loop {
@@ -94,10 +91,10 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
     server.network_backend.get_or_init(|| backend);
     log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);
-    crate::stubs::aof::start(&server)?;
+    let dump = crate::stubs::aof::start(&server)?;
     host::write_pidfile(&config);
     crate::stubs::snapshot::start(&server)?;
-    replication::start(&server)?;
+    replication::start(&server, &dump)?;
     server.set_loading(false);
     log::info!("Ready to accept connections");
     host::notify_ready();

@@ -21,7 +21,15 @@ pub fn spawn<T: Send + 'static>(
     name: &str,
     run: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
-    Builder::new().name(name.into()).spawn(move || {
+    spawn_with_stack(name, 2 << 20, run)
+}
+
+pub fn spawn_with_stack<T: Send + 'static>(
+    name: &str,
+    stack_bytes: usize,
+    run: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    Builder::new().name(name.into()).stack_size(stack_bytes).spawn(move || {
         if let Some(Some(cpus)) = PROCESS_CPUS.get() {
             // Staying on the worker's CPU is slower, not wrong.
             let _ = sched_setaffinity(None, cpus);

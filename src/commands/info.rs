@@ -1,10 +1,12 @@
 //! INFO.
 
 use std::fmt::Write as _;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::prelude::*;
 use crate::config::Keyword;
 use crate::engine::all_commands;
+use crate::monitoring::fields;
 use crate::pubsub::Space;
 use crate::server::{REDIS_VERSION, Role, Waiting};
 use crate::{clock, keyspace, memory, replication};
@@ -30,13 +32,6 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Cluster", true, |_, out| out.push_str("cluster_enabled:0\r\n")),
     ("Keyspace", true, keyspace),
 ];
-
-/// Appends a `name:value` line for each pair.
-macro_rules! fields {
-    ($out:expr, $($name:ident: $value:expr),+ $(,)?) => {
-        $(let _ = write!($out, "{}:{}\r\n", stringify!($name), $value);)+
-    };
-}
 
 fn info(cx: &mut Context, args: Args) -> CommandResult {
     let asked = |name: &str| args[1..].iter().any(|arg| is(arg, name));
@@ -132,6 +127,8 @@ fn memory(cx: &Context, out: &mut String) {
     ] {
         let _ = write!(out, "{name}:{bytes}\r\n{name}_human:{}\r\n", human(bytes));
     }
+    let load = |figure: &AtomicUsize| figure.load(Relaxed);
+    let scripts = &cx.server.scripts.usage;
     let buffered = |client: &std::sync::Arc<crate::server::Client>| {
         let status = client.status.lock();
         if status.role == Role::Replica { 0 } else { status.input_bytes + status.output_bytes }
@@ -140,6 +137,11 @@ fn memory(cx: &Context, out: &mut String) {
         used_memory_startup: cx.server.startup_bytes(),
         used_memory_dataset: cx.server.dataset_bytes(),
         used_memory_overhead: used.saturating_sub(cx.server.dataset_bytes()),
+        used_memory_lua: load(&scripts.script_heap_bytes),
+        used_memory_vm_functions: load(&scripts.function_heap_bytes),
+        number_of_cached_scripts: load(&scripts.script_count),
+        number_of_functions: load(&scripts.function_count),
+        number_of_libraries: load(&scripts.library_count),
         maxmemory_policy: cx.config.maxmemory_policy.name(),
         mem_fragmentation_ratio: format_args!("{:.2}", resident as f64 / used.max(1) as f64),
         mem_fragmentation_bytes: resident as i64 - used as i64,

@@ -80,7 +80,14 @@ fn publish(cx: &mut Context, args: Args, space: Space) -> CommandResult {
     let (channel, message) = (args[1].to_vec(), args[2].to_vec());
     cx.reply.count(cx.server.pubsub.count_receivers(space, &channel));
     // A message may tell of the writes before it, so it waits for them like a read.
-    cx.after_commit(move |server, gate| _ = server.pubsub.publish(space, &channel, &message, gate));
+    cx.after_commit(move |server, gate| {
+        server.pubsub.publish(space, &channel, &message, gate);
+        server.replication.send_aside(&[
+            if space == Shard { b"SPUBLISH" } else { b"PUBLISH" },
+            &channel,
+            &message,
+        ]);
+    });
     Ok(())
 }
 

@@ -1,5 +1,181 @@
-//! The replication commands.
+//! Following a primary, serving replicas, and waiting for copies of a write.
+
+use std::sync::Arc;
 
 use super::prelude::*;
+use crate::config::Primary;
+use crate::engine::{Condition, Origin, Suspension};
+use crate::replication::{self, Wanted};
+use crate::resp::Reply;
+use crate::server::Server;
 
-pub const COMMANDS: &[Command] = &[];
+const CHANGES_ROLE: &[F] = &[F::ADMIN, F::NOSCRIPT, F::STALE];
+const SYNCS: &[F] = &[F::ADMIN, F::NOSCRIPT, F::NO_MULTI];
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("replicaof", 3, replicaof, CHANGES_ROLE, &[]).all_shards(),
+    Command::new("slaveof", 3, replicaof, CHANGES_ROLE, &[]).all_shards(),
+    Command::new("replconf", -1, replconf, &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE, F::ALLOW_BUSY], &[]),
+    Command::new("sync", 1, |cx, _| hand_over(cx, Wanted::Snapshot), SYNCS, &[]),
+    Command::new("psync", 3, psync, SYNCS, &[]),
+    Command::new("role", 1, role, &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST], &[C::ADMIN, C::DANGEROUS]),
+    Command::new("wait", 3, wait, &[F::NOSCRIPT], &[C::CONNECTION]),
+    Command::new("waitaof", 4, waitaof, &[F::NOSCRIPT], &[C::CONNECTION]),
+];
+
+/// Hosts end up in INFO, the log and the configuration file, so they are plain words.
+fn host(arg: &[u8]) -> Result<String, Error> {
+    let is_plain = arg.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_:%".contains(byte));
+    let host = str::from_utf8(arg).ok().filter(|host| is_plain && (1..256).contains(&host.len()));
+    host.map(String::from).ok_or(Error::fixed("ERR Invalid host name"))
+}
+
+fn port(arg: &[u8], message: &str) -> Result<u16, Error> {
+    Ok(args::int_in_or(arg, 0..=u16::MAX.into(), message)? as u16)
+}
+
+fn replicaof(cx: &mut Context, args: Args) -> CommandResult {
+    if cx.must_obey() {
+        return Err(Error::new("Command is not valid when client is a replica."));
+    }
+    let primary = if is(args[1], "no") && is(args[2], "one") {
+        None
+    } else {
+        Some(Primary { port: port(args[2], "Invalid master port")?, host: host(args[1])? })
+    };
+    if primary.as_ref().is_some_and(|primary| replication::is_following(cx.server, primary)) {
+        cx.reply.status("OK Already connected to specified master");
+    } else {
+        replication::follow(cx, primary);
+        cx.reply.ok();
+    }
+    Ok(())
+}
+
+fn replconf(cx: &mut Context, args: Args) -> CommandResult {
+    let (pairs, []) = args[1..].as_chunks() else { return Err(Error::SYNTAX) };
+    let hello = &mut cx.session.replica_hello;
+    for &[option, value] in pairs {
+        match &option.to_ascii_lowercase()[..] {
+            b"listening-port" => {
+                hello.port = port(value, "value is not an integer or out of range")?
+            }
+            b"ip-address" => hello.host = Some(host(value)?),
+            b"capa" => {
+                hello.takes_eof_mark |= is(value, "eof");
+                hello.takes_new_id |= is(value, "psync2");
+            }
+            b"rdb-only" => hello.rdb_only = args::int_in(value, 0..=1)? == 1,
+            // These belong to a link, whose thread deals with them. Redis answers neither.
+            b"ack" | b"getack" => return Ok(()),
+            // Valkey's replicas describe themselves further, to no effect here.
+            b"version" => {}
+            _ if cx.session.origin == Origin::Primary => {}
+            _ => return Err(Error::from_parts(&[b"ERR Unrecognized REPLCONF option: ", option])),
+        }
+    }
+    cx.reply.ok();
+    Ok(())
+}
+
+fn psync(cx: &mut Context, args: Args) -> CommandResult {
+    let offset = u64::try_from(args::int(args[2])?).ok().and_then(|next| next.checked_sub(1));
+    hand_over(cx, Wanted::Continuation { id: args[1].to_vec(), offset })
+}
+
+fn hand_over(cx: &mut Context, wanted: Wanted) -> CommandResult {
+    if cx.server.replication.is_link_down() || !cx.can_wait() {
+        return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
+    }
+    let server = Arc::clone(cx.server);
+    cx.suspend(Suspension::Handoff(Box::new(|handoff| {
+        replication::serve_replica(server, handoff, wanted)
+    })));
+    Ok(())
+}
+
+fn role(cx: &mut Context, _: Args) -> CommandResult {
+    replication::write_role(cx);
+    Ok(())
+}
+
+/// Waits for copies of a client's writes, which end in `batch`.
+struct Copies {
+    batch: u64,
+    replicas: i64,
+    /// For WAITAOF, whether the local log has to be synced too.
+    local: Option<bool>,
+}
+
+impl Condition for Copies {
+    fn poll(&mut self, server: &Server, reply: &mut Reply, last_chance: bool) -> bool {
+        let (received, stored) = server.replication.acknowledgements(self.batch);
+        let replicas = if self.local.is_some() { stored } else { received };
+        let is_synced = self.local.is_some()
+            && server.settings.get().appendonly
+            && !server.aof.status().needs_base
+            && server.journal.synced() >= self.batch;
+        let is_over = last_chance
+            || (replicas as i64 >= self.replicas && (is_synced || self.local != Some(true)));
+        if is_over && self.local.is_some() {
+            reply.array(2);
+            reply.flag(is_synced);
+        }
+        if is_over {
+            reply.count(replicas);
+        }
+        is_over
+    }
+}
+
+fn wait_for(
+    cx: &mut Context,
+    replicas: &[u8],
+    timeout: &[u8],
+    local: Option<bool>,
+) -> CommandResult {
+    let mut copies = Copies { batch: cx.session.last_batch, replicas: args::int(replicas)?, local };
+    let deadline_ms = args::deadline_from_ms(timeout, cx.db.now_ms)?;
+    let must_answer = !cx.can_wait();
+    if !copies.poll(cx.server, cx.reply, must_answer) {
+        if local == Some(true) {
+            cx.server.journal.request_sync(copies.batch);
+        }
+        if copies.replicas > 0 {
+            cx.server.replication.send_aside(&[b"REPLCONF", b"GETACK", b"*"]);
+        }
+        cx.suspend(Suspension::Polled { condition: Box::new(copies), deadline_ms });
+    }
+    Ok(())
+}
+
+fn check_primary(cx: &Context, command: &str, detail: &str) -> CommandResult {
+    let error = || {
+        Error::new(format!(
+            "{command} cannot be used with replica instances. Please also note that {detail} are just local and are not propagated."
+        ))
+    };
+    (!cx.server.replication.is_replica()).then_some(()).ok_or_else(error)
+}
+
+fn wait(cx: &mut Context, args: Args) -> CommandResult {
+    check_primary(
+        cx,
+        "WAIT",
+        "since Redis 4.0 if a replica is configured to be writable (which is not the default) writes to replicas",
+    )?;
+    wait_for(cx, args[1], args[2], None)
+}
+
+fn waitaof(cx: &mut Context, args: Args) -> CommandResult {
+    let local = args::int_in(args[1], 0..=1)? == 1;
+    args::count(args[2])?;
+    check_primary(cx, "WAITAOF", "writes to replicas")?;
+    if local && !cx.config.appendonly {
+        return Err(Error::new(
+            "WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
+        ));
+    }
+    wait_for(cx, args[2], args[3], Some(local))
+}

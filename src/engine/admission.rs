@@ -99,6 +99,23 @@ fn check_subscriber(command: &Registered) -> CommandResult {
 }
 
 impl Context<'_> {
+    /// Roles change with all shards locked, so only a command that holds its own can be sure of them.
+    #[inline]
+    pub(super) fn check_role(&self, flags: Flags) -> CommandResult {
+        match &self.session.upstream {
+            Some(upstream) if upstream.is_cancelled() => {
+                Err(Error::new("this is no longer the primary"))
+            }
+            None if flags.contains(Flags::WRITE)
+                && !self.must_obey()
+                && self.server.replication.is_replica() =>
+            {
+                self.server.replication.check_writable(self.config)
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Whether a command has to wait, for a pause, the log or a snapshot, before it may run.
     #[inline]
     pub(super) fn must_wait(&self, flags: Flags, lane: usize) -> bool {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Args, CommandResult, Context, Executor, Registered, Suspension};
+use super::{Args, CommandResult, Context, Executor, Flags, Registered, Suspension};
 use crate::keyspace::{DbKey, Interested, ShardSet};
 use crate::resp::{Protocol, Reply};
 use crate::server::Client;
@@ -104,8 +104,17 @@ impl Context<'_> {
             let args: Vec<&[u8]> = waiter.args.iter().map(|arg| &**arg).collect();
             let own_reply = std::mem::replace(self.reply, Reply::new(waiter.protocol));
             self.ready_key = Some(ready_key.into());
-            if self.invoke(waiter.command, &args).needs_logging {
-                self.db.log(&args);
+            if waiter.command.flags.contains(Flags::WRITE) && self.server.replication.is_replica() {
+                self.reply.error("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
+            } else {
+                let (own_error, invoked) =
+                    (self.first_error.take(), self.invoke(waiter.command, &args));
+                self.first_error = own_error;
+                if invoked.failed {
+                    self.stats().count_late_failure(waiter.command);
+                } else if invoked.needs_logging {
+                    self.db.log(&args);
+                }
             }
             self.ready_key = None;
             let reply = std::mem::replace(self.reply, own_reply);

@@ -122,7 +122,7 @@ impl<'a> Context<'a> {
         self.host.serve_others();
     }
 
-    fn stats(&self) -> &LaneStats {
+    pub(super) fn stats(&self) -> &LaneStats {
         self.server.stats.lane(self.lane)
     }
 

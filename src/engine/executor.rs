@@ -199,6 +199,7 @@ impl Executor {
         {
             return Ok(Step::Later);
         }
+        cx.check_role(flags)?;
         // EXEC shows itself, after its commands.
         if cx.session.transaction.is_none() || command.name != "exec" {
             cx.show_to_monitors(command, args);
@@ -217,6 +218,10 @@ impl Executor {
         self.recorded |= cx.finish(verbatim).is_some();
         if let Some(error) = cx.first_error.take() {
             self.last_error = Some(error);
+        } else if let Some(upstream) =
+            cx.session.upstream.as_ref().filter(|_| cx.session.transaction.is_none())
+        {
+            upstream.advance(cx.session.stream_offset, cx.session.db);
         }
         Ok(cx.suspension.take().map_or(Step::Done, Step::Suspended))
     }

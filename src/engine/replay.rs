@@ -41,16 +41,21 @@ impl Replayer {
 
     /// Applies commands in order; none may be empty. MULTI queues until its EXEC arrives.
     pub fn apply(&mut self, commands: &[Args]) -> Result<(), ReplayError> {
+        self.apply_until(commands, &[])
+    }
+
+    /// As [`Replayer::apply`] for a primary's stream, with the offset after each command.
+    pub fn apply_until(&mut self, commands: &[Args], ends: &[u64]) -> Result<(), ReplayError> {
         self.executor.refresh();
         let result = commands.chunks(BATCH_LEN).enumerate().try_for_each(|(number, batch)| {
-            self.apply_batch(batch)
+            self.apply_batch(batch, ends.get(number * BATCH_LEN..).unwrap_or_default())
                 .map_err(|error| ReplayError { index: number * BATCH_LEN + error.index, ..error })
         });
         self.executor.kick_log();
         result
     }
 
-    fn apply_batch(&mut self, batch: &[Args]) -> Result<(), ReplayError> {
+    fn apply_batch(&mut self, batch: &[Args], ends: &[u64]) -> Result<(), ReplayError> {
         let Replayer { executor, registry, session, reply, requests } = self;
         requests.clear();
         requests.extend(batch.iter().map(|args| {
@@ -60,6 +65,7 @@ impl Replayer {
         executor.prefetch(session.db);
         for (index, (&request, args)) in requests.iter().zip(batch).enumerate() {
             reply.bytes.clear();
+            session.stream_offset = ends.get(index).copied().unwrap_or(0);
             while let Step::Later =
                 executor.execute(session, reply, request, args, None, &mut NoHost)
             {

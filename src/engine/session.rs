@@ -8,6 +8,7 @@ use parking_lot::MutexGuard;
 use super::{Args, Flags, Registered};
 use crate::keyspace::{DbKey, Interested, ShardSet};
 use crate::pubsub::Subscriptions;
+use crate::replication::{Hello, Upstream};
 use crate::resp::Protocol;
 use crate::server::{Client, Server, Status};
 use crate::stubs::acl::User;
@@ -52,6 +53,10 @@ pub struct Session {
     pub gate: u64,
     /// The batch of the last record that this session made, for WAIT and WAITAOF.
     pub last_batch: u64,
+    pub replica_hello: Hello,
+    /// For a primary's session: its link, and the stream's offset after the running command.
+    pub upstream: Option<Arc<Upstream>>,
+    pub(super) stream_offset: u64,
     /// Registrations that are over, and that the executor removes when it can lock their keys.
     pub(super) stale_interests: Vec<(DbKey, Interested)>,
 }
@@ -79,6 +84,9 @@ impl Session {
             last_command: None,
             gate: 0,
             last_batch: 0,
+            replica_hello: Hello::default(),
+            upstream: None,
+            stream_offset: 0,
             stale_interests: Vec::new(),
         }
     }

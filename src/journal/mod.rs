@@ -136,6 +136,21 @@ impl Journal {
         Record { lane, congested: &slot.congested }
     }
 
+    /// Puts `marker` after every record so far and before every later one, and returns its batch.
+    /// With all shards locked, that place is an instant of the data.
+    pub fn mark(&self, marker: Marker) -> u64 {
+        let mut lanes: SmallVec<[_; 8]> = self.slots.iter().map(|slot| slot.lane.lock()).collect();
+        let latest = lanes.iter().map(|lane| lane.stamp).max().unwrap_or_default();
+        let own = &mut lanes[self.shared_lane()];
+        own.advance_past(latest);
+        own.push(RunKind::Marker(marker), &[]);
+        let (stamp, batch) = (own.stamp, own.batch);
+        lanes.iter_mut().for_each(|lane| lane.advance_past(stamp));
+        drop(lanes);
+        self.kick();
+        batch
+    }
+
     /// Whether the writer of `lane` should wait for the log thread before it runs another write.
     #[inline]
     pub fn is_congested(&self, lane: usize) -> bool {

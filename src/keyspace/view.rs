@@ -219,9 +219,14 @@ impl<'a> View<'a> {
     /// its batch. All shards must be locked, with no effects waiting for their commit.
     pub fn mark(&mut self, marker: Marker) -> u64 {
         assert!(self.locked.set == ShardSet::ALL && !self.effects.has_log());
-        let lane = self.journal.shared_lane();
-        let receipt = self.record(lane, |record, _| record.push(Piece::Marker(marker)));
-        self.journal.kick();
-        receipt.batch
+        self.journal.mark(marker)
+    }
+
+    /// After the data was replaced without the journal: under `always`, makes every read wait for
+    /// the base that the log starts again from. All shards must be locked.
+    pub fn hold_readers_for_new_log(&mut self) {
+        // Any record from now on is released only once that base is durable.
+        self.effects.barrier = true;
+        self.log_incidental(&["PING"]);
     }
 }

@@ -12,9 +12,17 @@ use parking_lot::Mutex;
 pub use latency::Latencies;
 pub use monitors::Monitors;
 pub use slowlog::SlowLog;
-pub use stats::{CommandTotals, LaneStats, Stats};
+pub use stats::{CommandTotals, Counter, LaneStats, Stats};
 
 use crate::engine::{Args, Context, Flags, Nesting, Registered, args::is};
+
+/// Appends a `name:value` line of INFO for each pair.
+macro_rules! fields {
+    ($out:expr, $($name:ident: $value:expr),+ $(,)?) => {{
+        $(let _ = write!($out, "{}:{}\r\n", stringify!($name), $value);)+
+    }};
+}
+pub(crate) use fields;
 
 pub struct Monitoring {
     pub slowlog: Mutex<SlowLog>,

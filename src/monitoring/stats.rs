@@ -31,7 +31,7 @@ impl Counter {
         self.0.load(Relaxed)
     }
 
-    fn reset(&self) {
+    pub fn reset(&self) {
         self.0.store(0, Relaxed);
     }
 }
@@ -95,6 +95,11 @@ impl LaneStats {
         stats.failed.add(failed.into());
         let bucket = u64::BITS - duration_us.saturating_sub(1).leading_zeros();
         stats.histogram[(bucket as usize).min(BUCKETS - 1)].add(histogram.into());
+    }
+
+    /// For a command that was counted when it blocked.
+    pub fn count_late_failure(&self, command: &Registered) {
+        self.commands[command.id].failed.add(1);
     }
 
     pub fn count_rejection(&self, command: &Registered) {

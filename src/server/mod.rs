@@ -69,10 +69,11 @@ impl Server {
             commands: Registry::new(&config.renames)?,
             keyspace: Keyspace::new(config.databases),
             aof: Aof::new(Arc::clone(&disk), Arc::clone(&journal), Arc::clone(&settings)),
+            replication: Replication::new(&settings, &journal),
             journal,
             disk,
             persistence: Persistence::default(),
-            replication: Replication::new(&config),
+
             scripts: Scripts::default(),
             acl: Acl::new(&config)?,
             pubsub: PubSub::default(),

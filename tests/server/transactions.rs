@@ -32,7 +32,8 @@ fn watch_makes_increments_from_four_workers_add_up() {
             scope.spawn(move || {
                 let mut done = 0;
                 while done < 100 {
-                    let seen = client.run_all(["WATCH n", "GET n"])[1].text().parse::<i64>().unwrap();
+                    let seen =
+                        client.run_all(["WATCH n", "GET n"])[1].text().parse::<i64>().unwrap();
                     let replies = client.run_all(["MULTI", &format!("SET n {}", seen + 1), "EXEC"]);
                     done += usize::from(replies[2] != Reply::NilArray);
                 }
