@@ -13,7 +13,7 @@ struct Daemon(Child);
 impl Daemon {
     fn start(command: &mut Command, port: &Port) -> Daemon {
         let daemon = Daemon(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
-        wait_until("it listens", || Client::try_connect(("127.0.0.1", port.number())).is_ok());
+        wait_until("it listens", || Client::try_connect(("127.0.0.1", port.number)).is_ok());
         daemon
     }
 }
@@ -25,11 +25,11 @@ impl Drop for Daemon {
 }
 
 fn sentinel(dir: &Path, port: &Port, primary: &Server) -> Daemon {
-    let file = dir.join(format!("sentinel-{}.conf", port.number()));
+    let file = dir.join(format!("sentinel-{}.conf", port.number));
     let settings = format!(
         "bind 127.0.0.1\nport {}\ndir {}\nsentinel monitor main 127.0.0.1 {} 2\n\
          sentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 5000\n",
-        port.number(),
+        port.number,
         dir.display(),
         primary.port()
     );
@@ -41,7 +41,7 @@ fn sentinel(dir: &Path, port: &Port, primary: &Server) -> Daemon {
 fn increment_through(sentinels: &[Port]) -> (u16, i64) {
     let (mut outcome, mut sentinels) = (None, sentinels.iter().cycle());
     wait_until("a primary takes the write", || {
-        let address = Client::connect(sentinels.next().unwrap().number())
+        let address = Client::connect(sentinels.next().unwrap().number)
             .run("SENTINEL get-master-addr-by-name main");
         let port = address.items()[1].text().parse().unwrap();
         let reply = Client::try_connect(("127.0.0.1", port))
@@ -66,7 +66,7 @@ fn sentinel_fails_over_and_the_old_primary_rejoins() {
     let _sentinels = ports.each_ref().map(|port| sentinel(dir.path(), port, &old));
     for port in &ports {
         wait_until("the sentinels know everyone", || {
-            let view = Client::connect(port.number()).run("SENTINEL master main");
+            let view = Client::connect(port.number).run("SENTINEL master main");
             view.field("num-slaves") == "1" && view.field("num-other-sentinels") == "2"
         });
     }
@@ -97,7 +97,7 @@ fn three_shards_behind_twemproxy_serve_and_recover() {
     let file = dir.path().join("nutcracker.yml");
     let pool = format!(
         "pool:\n  listen: 127.0.0.1:{}\n  redis: true\n  distribution: ketama\n  hash: murmur\n  servers:\n{servers}",
-        port.number()
+        port.number
     );
     std::fs::write(&file, pool).unwrap();
     let mut command = Command::new("/usr/sbin/nutcracker");
@@ -106,19 +106,19 @@ fn three_shards_behind_twemproxy_serve_and_recover() {
             "-a",
             "127.0.0.1",
             "-s",
-            &stats_port.number().to_string(),
+            &stats_port.number.to_string(),
         ]),
         &port,
     );
     let options = format!(
         "-h 127.0.0.1 -p {} -n 3000 -r 5000 -P 8 --csv -t set,get,incr,lpush,sadd,hset,zadd,mset",
-        port.number()
+        port.number
     );
     assert_eq!(
         output_of(Command::new("redis-benchmark").args(options.split(' '))).matches("\n\"").count(),
         8
     );
-    let mut client = Client::connect(port.number());
+    let mut client = Client::connect(port.number);
     assert!(
         client
             .pipeline((0..300).map(|n| ["SET".into(), format!("kept:{n}"), n.to_string()]))

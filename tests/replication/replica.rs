@@ -2,7 +2,7 @@ use std::io::{BufReader, Write};
 use std::net::TcpListener;
 
 use crate::proxy::Proxy;
-use crate::support::certificates::Certificates;
+use crate::support::Certificates;
 use crate::support::{Port, Reply, Server, dataset, encode, wait_until};
 use crate::{Writes, assert_in_step, attach, follow, wait_for_link};
 
@@ -67,7 +67,7 @@ fn a_replica_is_read_only_and_leaves_expiry_to_its_primary() {
 fn stale_data_is_refused_on_request() {
     let unused = Port::reserve();
     let replica = Server::start(&["--replica-serve-stale-data", "no"]);
-    follow(&replica, unused.number());
+    follow(&replica, unused.number);
     assert!(replica.client().run("GET k").error().starts_with("MASTERDOWN"));
     assert!(replica.client().run_all(["REPLICAOF NO ONE", "GET k"])[1].is_nil());
 }
@@ -131,7 +131,7 @@ fn the_link_can_be_tls() {
         let (primary, replica) = (start(primary_kind, &ports[0]), start(replica_kind, &ports[1]));
         dataset::fill(&primary);
         let writes = Writes::start(&primary);
-        follow(&replica, ports[0].number());
+        follow(&replica, ports[0].number);
         wait_for_link(&replica, "up");
         drop(writes);
         assert_in_step(&primary, &replica);
