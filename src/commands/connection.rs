@@ -16,6 +16,8 @@ pub const COMMANDS: &[Command] = &[
     Command::new("echo", 2, echo, &[F::LOADING, F::STALE, F::FAST], CONNECTION),
     Command::new("select", 2, select, &[F::LOADING, F::STALE, F::FAST], CONNECTION),
     Command::new("hello", -1, hello, ANY_TIME, CONNECTION),
+    // Clients tell a standalone server by this error.
+    Command::new("cluster", -2, |_, _| Err(Error::new("This instance has cluster support disabled")), &[F::NOSCRIPT, F::STALE], &[]),
     Command::new("quit", -1, quit, ANY_TIME, CONNECTION),
     Command::new("reset", 1, reset, ANY_TIME, CONNECTION),
 ];
