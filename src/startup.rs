@@ -91,7 +91,8 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
     server.network_backend.get_or_init(|| backend);
     log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);
-    let dump = crate::stubs::aof::start(&server)?;
+    crate::stubs::aof::start(&server)?;
+    let dump = Default::default();
     host::write_pidfile(&config);
     crate::stubs::snapshot::start(&server)?;
     replication::start(&server, &dump)?;

@@ -121,16 +121,12 @@ fn copy(cx: &mut Context, args: Args) -> CommandResult {
         source.map(|entry| Entry::new(to, entry.value().duplicate(), entry.expiry_ms()));
     cx.reply.flag(duplicate.is_some());
     if let Some(entry) = duplicate {
-        store_in(cx, db, to, entry, "copy_to");
+        in_database(cx, db, |cx| {
+            cx.db.put_entry(entry);
+            cx.db.changed(to, Event::generic("copy_to"), 1);
+        });
     }
     Ok(())
-}
-
-fn store_in(cx: &mut Context, db: usize, key: &[u8], entry: Entry, event: &'static str) {
-    in_database(cx, db, |cx| {
-        cx.db.put_entry(entry);
-        cx.db.changed(key, Event::generic(event), 1);
-    });
 }
 
 fn move_key(cx: &mut Context, args: Args) -> CommandResult {
@@ -142,8 +138,9 @@ fn move_key(cx: &mut Context, args: Args) -> CommandResult {
     let moved = is_free.then(|| cx.db.take(key)).flatten();
     cx.reply.flag(moved.is_some());
     if let Some(entry) = moved {
+        in_database(cx, db, |cx| cx.db.put_entry(entry));
         cx.db.touched(key, Event::generic("move_from"));
-        store_in(cx, db, key, entry, "move_to");
+        in_database(cx, db, |cx| cx.db.changed(key, Event::generic("move_to"), 1));
     }
     Ok(())
 }

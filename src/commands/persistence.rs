@@ -30,7 +30,9 @@ fn lastsave(cx: &mut Context, _: Args) -> CommandResult {
 
 fn shutdown(cx: &mut Context, args: Args) -> CommandResult {
     if args.len() > 1 && args[1..].iter().all(|arg| is(arg, "abort")) {
-        return Err(Error::new("No shutdown in progress."));
+        return snapshot::abort_shutdown(cx.server)
+            .then(|| cx.reply.ok())
+            .ok_or(Error::fixed("ERR No shutdown in progress."));
     }
     let flag_of = |arg: &&[u8]| {
         let mut named = ShutdownFlags::all().iter_names();

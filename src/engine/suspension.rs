@@ -49,6 +49,13 @@ impl Parked {
         self.send(write);
     }
 
+    pub fn answer_status(self, status: &str) {
+        self.answer(|reply| {
+            reply.status(status);
+            Ok(())
+        });
+    }
+
     fn send(&mut self, write: impl FnOnce(&mut Reply) -> CommandResult) {
         let Some(client) = self.client.take() else { return };
         let mut reply = Reply::new(self.protocol);

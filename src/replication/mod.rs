@@ -207,15 +207,15 @@ impl Replication {
         self.journal.mark(STOP)
     }
 
-    /// Before a shutdown: gives the replicas up to `timeout` to receive every write.
-    pub fn await_replicas(&self, timeout: Duration) {
-        let (batch, deadline) = (self.journal.last_batch(), Instant::now() + timeout);
+    /// Before a shutdown: waits until the replicas have every write.
+    pub fn await_replicas(&self, gives_up: impl Fn() -> bool) {
+        let batch = self.journal.last_batch();
         let online =
             || self.state.lock().replicas.iter().filter_map(|replica| replica.ack()).count();
         self.send_aside(&[b"REPLCONF", b"GETACK", b"*"]);
         while !self.is_replica() && self.acknowledgements(batch).0 < online() {
-            if Instant::now() > deadline {
-                return log::warn!("Shutting down although a replica lacks the last writes");
+            if gives_up() {
+                return log::warn!("No longer waiting for a replica that lacks the last writes");
             }
             std::thread::sleep(Duration::from_millis(2));
         }

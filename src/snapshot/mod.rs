@@ -15,8 +15,9 @@ mod stream;
 mod tests;
 
 pub use jobs::{
-    Persistence, after_flushall, reload_aof, reload_rdb, rewrite_in_background, save_in_background,
-    save_now, settings_changed, shut_down, start, watch_signals, write_info,
+    Job, Kind, Persistence, abort_shutdown, after_flushall, reload_aof, reload_rdb, restart_log,
+    rewrite_in_background, save_in_background, save_now, settings_changed, shut_down, start,
+    watch_signals, write_info,
 };
 pub use progress::{Loading, Progress};
 pub use stream::{Plan, Snapshot, Step};

@@ -102,12 +102,7 @@ fn three_shards_behind_twemproxy_serve_and_recover() {
     std::fs::write(&file, pool).unwrap();
     let mut command = Command::new("/usr/sbin/nutcracker");
     let _proxy = Daemon::start(
-        command.arg("-c").arg(file).args([
-            "-a",
-            "127.0.0.1",
-            "-s",
-            &stats_port.number.to_string(),
-        ]),
+        command.arg("-c").arg(file).args(["-a", "127.0.0.1", "-s", &stats_port.number.to_string()]),
         &port,
     );
     let options = format!(

@@ -96,8 +96,10 @@ fn write_progress(out: &mut Lines, progress: &Progress) {
 }
 
 fn write_saves(out: &mut Lines, cx: &Context, state: &State) {
-    let (persistence, running_for) =
-        (&cx.server.persistence, state.running_for(Kind::BackgroundSave));
+    let (persistence, running_for) = (
+        &cx.server.persistence,
+        state.running_for(Kind::BackgroundSave).or(state.running_for(Kind::Sync)),
+    );
     out.put("rdb_changes_since_last_save", cx.db.tally().changes - state.saved_changes);
     out.flag("rdb_bgsave_in_progress", running_for.is_some());
     out.put("rdb_last_save_time", state.saved_at_ms / 1000);

@@ -23,11 +23,11 @@ use crate::config::Config;
 use crate::engine::{CommandResult, Context, Error, HoldGuard};
 use crate::server::Server;
 pub use info::write_info;
-pub use reload::{reload_aof, reload_rdb};
+pub use reload::{reload_aof, reload_rdb, restart_log};
 pub use rewrite::rewrite_in_background;
 pub use save::{after_flushall, save_in_background, save_now};
 pub use schedule::{settings_changed, start};
-pub use shutdown::{shut_down, watch_signals};
+pub use shutdown::{abort_shutdown, shut_down, watch_signals};
 
 const SAVES_FAILING: Error = Error::fixed(
     "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to \
@@ -42,6 +42,8 @@ pub enum Kind {
     Foreground,
     BackgroundSave,
     Rewrite,
+    /// The snapshot of a replica's full sync.
+    Sync,
 }
 
 struct Running {
@@ -86,6 +88,8 @@ pub struct Persistence {
     /// Outside the lock, since every write asks.
     saves_failing: AtomicBool,
     shutdown_count: AtomicUsize,
+    /// A shutdown is waiting for replicas, and may still be called off.
+    shutdown_waits: AtomicBool,
     pub loading: Loading,
 }
 
@@ -146,13 +150,17 @@ impl Job {
     fn begin(server: &Arc<Server>, state: &mut State, kind: Kind) -> Job {
         let (started, progress) = (Instant::now(), Arc::new(Progress::default()));
         state.running = Some(Running { kind, started, progress: Arc::clone(&progress) });
-        if kind != Kind::Foreground {
+        if matches!(kind, Kind::BackgroundSave | Kind::Rewrite) {
             let series = state.series(kind);
             (series.scheduled, series.started_count) = (false, series.started_count + 1);
             server.aof.set_job_running(true);
         }
         progress.key_delay_us.store(server.settings.get().rdb_key_save_delay, Relaxed);
         Job { server: Arc::clone(server), started, progress }
+    }
+
+    pub fn progress(&self) -> &Arc<Progress> {
+        &self.progress
     }
 
     /// Takes the snapshot. `at_cut` runs at its instant, with all shards locked, and may add to the
@@ -169,6 +177,9 @@ impl Job {
         let (snapshot, duration) = server.atomically(|cx| {
             let locked_at = Instant::now();
             plan.functions = server.scripts.libraries();
+            if !plan.is_aof_base {
+                plan.aux.extend(server.replication.dump_fields());
+            }
             at_cut(cx, &mut plan);
             (Snapshot::begin(&mut cx.db, plan), locked_at.elapsed())
         });

@@ -89,6 +89,15 @@ fn read_log(server: &Server) -> Result<Data, Box<dyn AnyError>> {
     Ok((Arc::into_inner(scratch).ok_or("the loader is still running")?.keyspace, libraries))
 }
 
+/// Starts the append-only file again, for data that was replaced without the journal. The old
+/// files stay as they are until the new base is complete. All shards must be locked.
+pub fn restart_log(cx: &Context) {
+    cx.server.persistence.cancel(Kind::Rewrite);
+    cx.server.aof.disable();
+    cx.server.aof.enable();
+    cx.server.persistence.schedule(Kind::Rewrite);
+}
+
 /// If the data may differ from what it replaces, the append-only file has to start again.
 fn install(server: &Arc<Server>, data: Data, differs: bool) -> Result<(), Box<dyn AnyError>> {
     server.atomically(|cx| {
@@ -96,9 +105,7 @@ fn install(server: &Arc<Server>, data: Data, differs: bool) -> Result<(), Box<dy
         cx.db.replace_all(data.0);
         server.persistence.mark_saved(cx.db.tally().changes);
         if differs && cx.config.appendonly {
-            server.aof.disable();
-            server.aof.enable();
-            server.persistence.schedule(Kind::Rewrite);
+            restart_log(cx);
         }
         Ok(())
     })

@@ -44,8 +44,11 @@ pub fn save_in_background(cx: &mut Context, may_schedule: bool) -> CommandResult
     let persistence = &cx.server.persistence;
     if cx.can_wait() {
         match Job::claim(cx.server, Kind::BackgroundSave) {
-            Ok(job) => return Ok(job.start_save(cx.park())),
-            Err(Kind::Rewrite) if may_schedule => {}
+            Ok(job) => {
+                job.start_save(cx.park());
+                return Ok(());
+            }
+            Err(Kind::Rewrite | Kind::Sync) if may_schedule => {}
             Err(obstacle) => return Err(refusal(obstacle)),
         }
     } else if persistence.state.lock().obstacle() == Some(Kind::BackgroundSave) {
@@ -78,7 +81,7 @@ pub fn after_flushall(cx: &mut Context) {
     spawn("save", move || {
         // The flush has happened whether or not this works, and a failure is logged.
         let _ = turn.wait().save_in_foreground();
-        client.answer(|reply| Ok(reply.ok()));
+        client.answer_status("OK");
     });
 }
 
@@ -95,7 +98,7 @@ impl Job {
             let outcome = self.save(method, || {
                 log::info!("Background saving started");
                 if let Some(client) = client.take() {
-                    client.answer(|reply| Ok(reply.status("Background saving started")));
+                    client.answer_status("Background saving started");
                 }
             });
             self.conclude_save(&outcome);

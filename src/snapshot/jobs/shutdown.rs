@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -59,12 +60,16 @@ fn exit_if_safe(server: &Arc<Server>, flags: Flags) -> &'static str {
     let is_forced = flags.contains(Flags::FORCE);
     let saves = flags.contains(Flags::SAVE)
         || !(flags.contains(Flags::NOSAVE) || server.settings.get().save.is_empty());
+    let _pause = server.gate.hold_writes();
+    if !flags.contains(Flags::NOW) && !await_replicas(server) {
+        return "The shutdown was aborted";
+    }
     let _standstill = Standstill::new(server);
     if server.aof.status().needs_base && !is_forced {
         return "Writing initial AOF";
     }
     let turn = Turn::reserve(server);
-    [Kind::BackgroundSave, Kind::Rewrite]
+    [Kind::BackgroundSave, Kind::Rewrite, Kind::Sync]
         .into_iter()
         .for_each(|kind| server.persistence.cancel(kind));
     // A script that never ends keeps a job from ending too. Only a save has to outwait it.
@@ -79,7 +84,23 @@ fn exit_if_safe(server: &Arc<Server>, flags: Flags) -> &'static str {
             return "Error trying to save the DB";
         }
     }
+    crate::replication::save_position(server);
     exit(server)
+}
+
+/// Lets the replicas catch up, for `shutdown-timeout` at most. False if SHUTDOWN ABORT came first.
+fn await_replicas(server: &Server) -> bool {
+    let waits = &server.persistence.shutdown_waits;
+    let deadline = Instant::now() + Duration::from_secs(server.settings.get().shutdown_timeout);
+    drop(server.keyspace.lock(crate::keyspace::ShardSet::ALL));
+    waits.store(true, Relaxed);
+    server.replication.await_replicas(|| Instant::now() > deadline || !waits.load(Relaxed));
+    waits.swap(false, Relaxed)
+}
+
+/// False unless a shutdown was waiting for replicas.
+pub fn abort_shutdown(server: &Server) -> bool {
+    server.persistence.shutdown_waits.swap(false, Relaxed)
 }
 
 /// Every acknowledged write has reached the file already, so a failure is no reason to stay.
