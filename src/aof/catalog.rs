@@ -130,10 +130,6 @@ impl Catalog {
         self.manifest.files().next().is_none()
     }
 
-    pub fn is_confirmed(&self) -> bool {
-        self.unconfirmed.is_none()
-    }
-
     pub fn path(&self, entry: &Entry) -> PathBuf {
         self.layout.dir.join(&entry.name)
     }

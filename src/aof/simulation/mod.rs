@@ -23,7 +23,7 @@ use crate::server::Server;
 use model::{Crash, DATABASES, Model};
 use process::Process;
 
-const QUICK_SEEDS: Range<u64> = 0..150;
+const QUICK_SEEDS: Range<u64> = 0..300;
 const LIVES: usize = 3;
 const POLICIES: [AppendFsync; 5] = [
     AppendFsync::Always,
