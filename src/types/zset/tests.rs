@@ -62,7 +62,8 @@ fn check_ranges(zset: &ZSet, model: &Model, random: &mut Rng, scores: i32) {
     if scores == 1 {
         let bounds = [(); 2].map(|()| random_bound(random, |random| member(random.usize(..2000))));
         let [min, max] = bounds.each_ref().map(|bound| bound.as_ref().map(Vec::as_slice));
-        let expected = entries(model).filter(|entry| (min, max).contains(&entry.0));
+        let expected =
+            entries(model).filter(|entry| RangeBounds::<[u8]>::contains(&(min, max), entry.0));
         assert!(zset.range(zset.ranks_by_member(min, max)).eq(expected));
     }
 }
