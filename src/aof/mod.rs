@@ -127,6 +127,8 @@ impl Aof {
 
     fn turn_on(&self, control: &mut Control, mode: Mode) {
         control.enablings += 1;
+        // If the log thread has not taken it up yet, it belongs to the history that has just ended.
+        control.recovered = None;
         self.journal.set_recording(Consumer::Aof, true);
         self.set_mode(control, mode);
     }

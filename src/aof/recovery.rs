@@ -78,8 +78,8 @@ impl Aof {
         control.stats.open_bytes = file.size();
         let catalog = Arc::new(Mutex::new(catalog));
         control.catalog = Arc::downgrade(&catalog);
-        control.recovered = Some((file, catalog));
         self.turn_on(&mut control, Mode::On);
+        control.recovered = Some((file, catalog));
         Ok(())
     }
 }

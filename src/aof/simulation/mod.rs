@@ -45,9 +45,7 @@ struct Simulation {
 }
 
 fn simulate(seed: u64, dropped_syncs: Option<PathTest>) -> Result<(), String> {
-    let (mut random, twin) = (Rng::with_seed(seed), Twin::new(!seed));
-    let model = Model::new(files::plant_inheritance(&twin, &mut random));
-    let mut simulation = Simulation { random, twin, dropped_syncs, model, always_since: 0 };
+    let mut simulation = Simulation::new(seed, dropped_syncs);
     let mut process = simulation.restart(Crash::PowerCut)?;
     for _ in 0..LIVES {
         simulation.live(&mut process)?;
@@ -58,6 +56,12 @@ fn simulate(seed: u64, dropped_syncs: Option<PathTest>) -> Result<(), String> {
 }
 
 impl Simulation {
+    fn new(seed: u64, dropped_syncs: Option<PathTest>) -> Self {
+        let (mut random, twin) = (Rng::with_seed(seed), Twin::new(!seed));
+        let model = Model::new(files::plant_inheritance(&twin, &mut random));
+        Self { random, twin, dropped_syncs, model, always_since: 0 }
+    }
+
     fn one_in(&mut self, count: u32) -> bool {
         self.random.u32(..count) == 0
     }
@@ -90,7 +94,7 @@ impl Simulation {
         // Now that each worker has its lane: loading an RDB would start this many real threads.
         server.settings.update(|config| config.threads = 1);
         // A replica keeps the journal recording while the AOF is off.
-        server.journal.set_recording(Consumer::Replication, self.one_in(3));
+        server.journal.set_recording(Consumer::Replication, server.workers.len() == 2);
         Process::recover(server)
     }
 
@@ -252,6 +256,22 @@ fn no_promise_is_broken() {
                 seed + 1
             );
         }
+    }
+}
+
+#[test]
+fn a_recovered_log_is_not_continued_after_a_gap() {
+    for seed in 0..10 {
+        let mut simulation = Simulation::new(seed, None);
+        let mut process = simulation.restart(Crash::PowerCut).unwrap();
+        // All before the log thread's first turn.
+        for appendonly in [false, true] {
+            process.reconfigure(|config| config.appendonly = appendonly);
+            process.write(&mut simulation.random, &mut simulation.model);
+        }
+        process.step_log();
+        let crash = simulation.crash(process).unwrap();
+        simulation.restart(crash).unwrap();
     }
 }
 
