@@ -91,8 +91,7 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
     server.network_backend.get_or_init(|| backend);
     log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);
-    crate::stubs::aof::start(&server)?;
-    let dump = Default::default();
+    let dump = crate::stubs::aof::start(&server)?;
     host::write_pidfile(&config);
     crate::stubs::snapshot::start(&server)?;
     replication::start(&server, &dump)?;

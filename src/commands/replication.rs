@@ -10,6 +10,8 @@ use crate::resp::Reply;
 use crate::server::Server;
 
 const CHANGES_ROLE: &[F] = &[F::ADMIN, F::NOSCRIPT, F::STALE];
+const NO_LOG: Error =
+    Error::fixed("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
 const SYNCS: &[F] = &[F::ADMIN, F::NOSCRIPT, F::NO_MULTI];
 
 #[rustfmt::skip]
@@ -110,6 +112,10 @@ struct Copies {
 
 impl Condition for Copies {
     fn poll(&mut self, server: &Server, reply: &mut Reply, last_chance: bool) -> bool {
+        if self.local == Some(true) && !server.settings.get().appendonly {
+            reply.error(NO_LOG.text());
+            return true;
+        }
         let (received, stored) = server.replication.acknowledgements(self.batch);
         let replicas = if self.local.is_some() { stored } else { received };
         let is_synced = self.local.is_some()
@@ -173,9 +179,7 @@ fn waitaof(cx: &mut Context, args: Args) -> CommandResult {
     args::count(args[2])?;
     check_primary(cx, "WAITAOF", "writes to replicas")?;
     if local && !cx.config.appendonly {
-        return Err(Error::new(
-            "WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
-        ));
+        return Err(NO_LOG);
     }
     wait_for(cx, args[2], args[3], Some(local))
 }

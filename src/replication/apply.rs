@@ -27,8 +27,8 @@ struct Follower<'a> {
     parser: RequestParser,
     /// How much of the unread input is whole commands of a transaction that has not ended.
     open_bytes: usize,
-    /// The offset that the primary has asked to have acknowledged.
-    ack_wanted: Option<u64>,
+    /// The first and the last offset that the primary is waiting to have acknowledged.
+    ack_wanted: Option<(u64, u64)>,
     last_ack: (Instant, Option<u64>),
 }
 
@@ -49,7 +49,7 @@ pub fn follow_stream(
         replayer,
         parser,
         open_bytes: 0,
-        ack_wanted: Some(0),
+        ack_wanted: Some((0, 0)),
         last_ack,
     };
     // What the data held before this link is stored once the journal's present batches are.
@@ -143,7 +143,7 @@ impl Follower<'_> {
         state.enforce_limits(&self.server.settings.get());
         state.release(&self.server.journal);
         if commands.iter().any(|args| is(args[0], "replconf")) {
-            self.ack_wanted = Some(end);
+            self.ack_wanted = Some((self.ack_wanted.map_or(end, |(first, _)| first), end));
         }
         Ok(())
     }
@@ -175,7 +175,11 @@ impl Follower<'_> {
         let (acked_at, acked_stored) = self.last_ack;
         let is_due =
             acked_at.elapsed() >= if stored == acked_stored { ACK_INTERVAL } else { PATIENCE };
-        if self.ack_wanted.take_if(|wanted| offset >= *wanted).is_some() || is_due {
+        let answered = self.ack_wanted.take_if(|(first, _)| offset >= *first);
+        if let Some((_, last)) = answered.filter(|&(_, last)| offset < last) {
+            self.ack_wanted = Some((last, last));
+        }
+        if answered.is_some() || is_due {
             let (offset, stored_text, mut command) =
                 (format_int(offset), stored.map(format_int), Vec::new());
             let mut args = vec![&b"REPLCONF"[..], b"ACK", &offset];

@@ -49,7 +49,7 @@ pub struct Downstream {
     pub hello: Hello,
     pub doorbell: Doorbell,
     /// The next byte of the stream to send; none is needed before its snapshot's cut.
-    pub offset: AtomicU64,
+    offset: AtomicU64,
     /// Snapshot bytes that wait in memory for its socket.
     pub spooled_bytes: AtomicU64,
     ack: Mutex<Option<Ack>>,
@@ -59,6 +59,13 @@ pub struct Downstream {
 impl Downstream {
     pub fn offset(&self) -> u64 {
         self.offset.load(SeqCst)
+    }
+
+    /// Keeps the stream from `offset` on for it, if it wants the stream at all.
+    pub fn needs_from(&self, offset: u64) {
+        if !self.hello.rdb_only {
+            self.offset.store(offset, SeqCst);
+        }
     }
 
     /// `None` until it has loaded its snapshot.
@@ -156,7 +163,7 @@ fn serve(
         Wanted::Continuation { id, offset: Some(offset) }
             if state.history.can_continue(&id, offset) =>
         {
-            replica.offset.store(offset, SeqCst);
+            replica.needs_from(offset);
             *replica.ack.lock() = Some(Ack { offset, stored: None, at: Instant::now() });
             replication.partial_syncs.add(1);
             let id = if replica.hello.takes_new_id {

@@ -35,21 +35,31 @@ pub fn send(
     wire: &mut Wire,
     announces: bool,
 ) -> io::Result<()> {
-    let job = keep_alive_until(wire, || Job::claim(server, Kind::Sync).ok())?;
+    // A log that awaits its first base releases nothing until the rewrite has had the job.
+    let claim =
+        || (!server.aof.status().needs_base).then(|| Job::claim(server, Kind::Sync).ok()).flatten();
+    let job = keep_alive_until(wire, claim)?;
     let (snapshot, place, batch) = cut(server, &job, replica)?;
     // The snapshot holds every write before its cut, so it waits for them to be released.
     let located = keep_alive_until(wire, || {
+        if job.progress().is_cancelled()
+            || server.journal.failure().is_some()
+            || server.aof.status().needs_base
+        {
+            return Some(Err(io::Error::other("its snapshot cannot wait for the log")));
+        }
         let state = server.replication.state.lock();
         let offset = match place {
             Place::Offset(offset) => offset,
             Place::Marker(id) => Some(state.passed_marker).filter(|passed| passed.0 == id)?.1,
         };
-        replica.offset.store(offset, SeqCst);
+        replica.needs_from(offset);
         (server.journal.released() >= batch)
-            .then(|| format!("+FULLRESYNC {} {offset}\r\n", state.history.id))
+            .then(|| Ok(format!("+FULLRESYNC {} {offset}\r\n", state.history.id)))
     });
-    if let Err(error) =
-        located.and_then(|line| if announces { wire.send(line.as_bytes()) } else { Ok(()) })
+    if let Err(error) = located
+        .flatten()
+        .and_then(|line| if announces { wire.send(line.as_bytes()) } else { Ok(()) })
     {
         snapshot.end(&server.keyspace);
         return Err(error);
@@ -80,13 +90,13 @@ fn cut(
             let Some(Position { offset, .. }) = state.position() else {
                 return replica.drop_link();
             };
-            replica.offset.store(offset, SeqCst);
+            replica.needs_from(offset);
             (place, batch) = (Place::Offset(offset), server.journal.last_batch());
         } else if replica.hello.rdb_only {
             batch = server.journal.last_batch();
         } else {
             // Until the marker is passed, nothing from the present end on may be trimmed.
-            replica.offset.store(state.history.end(), SeqCst);
+            replica.needs_from(state.history.end());
             state.history.is_valid = true;
             let (id, marker_batch) = replication.mark_start(&mut state);
             (place, batch) = (Place::Marker(id), marker_batch);

@@ -15,6 +15,15 @@ pub fn new_id() -> String {
     std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect()
 }
 
+/// Where a batch of the journal ends in the stream.
+struct Mark {
+    batch: u64,
+    /// The end of its writes, which is what WAIT waits for.
+    writes_end: u64,
+    /// The end of what its release makes final, later pings and messages included.
+    end: u64,
+}
+
 /// An offset counts the bytes before a place. Redis's PSYNC counts from one instead.
 pub struct History {
     pub id: String,
@@ -28,8 +37,7 @@ pub struct History {
     end: u64,
     /// How much may be sent on.
     released: u64,
-    /// Journal batches, each with the offset that its release makes final.
-    marks: VecDeque<(u64, u64)>,
+    marks: VecDeque<Mark>,
     overhead: Overhead,
 }
 
@@ -116,28 +124,28 @@ impl History {
 
     pub fn seal_at(&mut self, batch: u64, offset: u64) {
         match self.marks.back_mut() {
-            Some(last) if last.0 >= batch => last.1 = offset,
-            _ => self.marks.push_back((batch, offset)),
+            Some(last) if last.batch >= batch => last.end = offset,
+            _ => self.marks.push_back(Mark { batch, writes_end: offset, end: offset }),
         }
     }
 
     /// The offset that the batches up to `batch` make final, if any of them is remembered.
     pub fn offset_after(&self, batch: u64) -> Option<u64> {
-        let count = self.marks.partition_point(|&(marked, _)| marked <= batch);
-        Some(self.marks[count.checked_sub(1)?].1)
+        let count = self.marks.partition_point(|mark| mark.batch <= batch);
+        Some(self.marks[count.checked_sub(1)?].end)
     }
 
     /// An offset that covers `batch`; `None` until the batch is in the stream.
     pub fn offset_of(&self, batch: u64) -> Option<u64> {
-        let first = self.marks.partition_point(|&(marked, _)| marked < batch);
-        if batch == 0 { Some(0) } else { self.marks.get(first).map(|&(_, offset)| offset) }
+        let first = self.marks.partition_point(|mark| mark.batch < batch);
+        if batch == 0 { Some(0) } else { self.marks.get(first).map(|mark| mark.writes_end) }
     }
 
     /// True if more may be sent than before.
     pub fn release(&mut self, batch: u64) -> bool {
         let before = self.released;
         self.released = before.max(self.offset_after(batch).unwrap_or(0));
-        while self.marks.get(RELEASED_MARKS_MAX).is_some_and(|&(marked, _)| marked <= batch) {
+        while self.marks.get(RELEASED_MARKS_MAX).is_some_and(|mark| mark.batch <= batch) {
             self.marks.pop_front();
         }
         self.released > before
@@ -165,14 +173,14 @@ impl History {
         self.overhead.set((self.end - self.start()) as usize);
     }
 
-    /// Forgets bytes that were received but not applied. None of them has been released.
+    /// Forgets bytes that were received but not applied.
     pub fn truncate(&mut self, offset: u64) {
         self.close_block();
         while self.blocks.pop_back_if(|(start, _)| *start >= offset).is_some() {}
         if let Some((start, block)) = self.blocks.back_mut() {
             block.truncate((offset - *start) as usize);
         }
-        self.end = offset;
+        (self.end, self.released) = (offset, self.released.min(offset));
     }
 }
 
@@ -192,6 +200,16 @@ mod tests {
         assert!(history.release(5));
         assert_eq!(history.read(101), "ne");
         assert_eq!([0, 5, 7].map(|batch| history.offset_of(batch)), [Some(0), Some(106), None]);
+    }
+
+    #[test]
+    fn a_later_ping_does_not_move_what_wait_waits_for() {
+        let mut history = History::default();
+        for bytes in ["write", "ping"] {
+            history.append(bytes.as_bytes());
+            history.seal(1);
+        }
+        assert_eq!((history.offset_of(1), history.offset_after(1)), (Some(5), Some(9)));
     }
 
     #[test]

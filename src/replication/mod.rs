@@ -36,6 +36,8 @@ use crate::server::{Server, Waiting};
 use crate::snapshot::load::Loaded;
 
 const TICK: Duration = Duration::from_millis(100);
+/// While the disk hangs nothing leaves the journal; past this, messages for replicas are dropped.
+const ASIDE_BYTES_MAX: usize = 32 << 20;
 /// The journal stops feeding the stream at this marker. At any other it starts, or goes on.
 const STOP: Marker = Marker { consumer: Consumer::Replication, id: 0 };
 
@@ -65,6 +67,7 @@ struct State {
     passed_marker: (u64, u64),
     /// Commands for replicas only, each to follow a batch that is still in the journal.
     asides: Vec<(u64, Vec<u8>)>,
+    aside_bytes: usize,
     had_replicas: Instant,
     pinged: Instant,
 }
@@ -84,6 +87,7 @@ impl Replication {
                 last_marker: STOP.id,
                 passed_marker: (STOP.id, 0),
                 asides: Vec::new(),
+                aside_bytes: 0,
                 had_replicas: Instant::now(),
                 pinged: Instant::now(),
             }),
@@ -142,6 +146,11 @@ impl Replication {
                     state.history.append(bytes);
                 }
                 Piece::Marker(marker) if marker.consumer == Consumer::Replication => {
+                    if marker == STOP && state.is_feeding {
+                        state.history.seal(cut.batch());
+                        state.asides.clear();
+                        state.aside_bytes = 0;
+                    }
                     (state.is_feeding, state.selector) = (marker != STOP, Selector::default());
                     state.passed_marker = (marker.id, state.history.end());
                 }
@@ -169,8 +178,8 @@ impl Replication {
             let (batch, mut command) = (self.journal.last_batch(), Vec::new());
             write_command(&mut command, args);
             let mut state = self.state.lock();
-            // While the disk hangs nothing leaves the journal, and these must not pile up.
-            if state.is_feeding && state.asides.len() < 100_000 {
+            if state.is_feeding && state.aside_bytes < ASIDE_BYTES_MAX {
+                state.aside_bytes += command.len();
                 state.asides.push((batch, command));
                 state.append_asides();
                 state.enforce_limits(&self.settings.get());
@@ -237,6 +246,7 @@ impl State {
     fn append_asides(&mut self) {
         for (_, command) in self.asides.extract_if(.., |(batch, _)| *batch <= self.fed_batch) {
             self.history.append(&command);
+            self.aside_bytes -= command.len();
         }
         self.history.seal(self.fed_batch);
     }
@@ -295,6 +305,12 @@ fn switch_role(server: &Arc<Server>, primary: Option<Primary>, mut db: usize) {
     } else if state.last_marker != STOP.id {
         complete_after = replication.mark_stop();
     }
+    // A snapshot under way was cut for the old role.
+    state
+        .replicas
+        .iter()
+        .filter(|replica| replica.ack().is_none())
+        .for_each(|replica| replica.drop_link());
     replication.is_replica.store(primary.is_some(), SeqCst);
     replication.has_stream.store(true, SeqCst);
     if let Some(primary) = primary {

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use super::State;
 use crate::config::Config;
 use crate::io::{FileReader, NewFile, Open};
+use crate::keyspace::ShardSet;
 use crate::server::Server;
 use crate::snapshot::load::Loaded;
 
@@ -61,8 +62,11 @@ fn note_path(config: &Config) -> PathBuf {
 
 /// For a shutdown, once commands have stopped and the log is synced.
 pub fn save_position(server: &Server) {
+    // A full sync may still end now, and changes both of these with all shards locked.
+    let Some(locked) = server.keyspace.lock(ShardSet::ALL) else { return };
     let (config, log) = (server.settings.get(), server.aof.status());
     let position = server.replication.state.lock().position();
+    drop(locked);
     let Some(Position { id, offset, db }) =
         position.filter(|_| config.appendonly && !log.needs_base)
     else {

@@ -4,7 +4,7 @@ use std::process::Command;
 use crate::proxy::Proxy;
 use crate::support::contents::Contents;
 use crate::support::{Reply, Server, dataset, output_of, wait_until};
-use crate::{assert_in_step, attach, follow, wait_for_link};
+use crate::{assert_in_step, attach, follow, limit_file_size, wait_for_link};
 
 fn write_incompressible(server: &Server, megabytes: usize) {
     let (mut client, mut value) = (server.client(), vec![0; 50_000]);
@@ -107,11 +107,6 @@ fn old_style_sync_gets_a_length_then_the_stream() {
 
 #[test]
 fn a_write_that_is_not_durable_is_not_sent() {
-    let limit_file_size = |server: &Server, bytes| {
-        let pid = rustix::process::Pid::from_raw(server.pid() as i32);
-        let limit = rustix::process::Rlimit { current: bytes, maximum: None };
-        rustix::process::prlimit(pid, rustix::process::Resource::Fsize, limit).unwrap();
-    };
     let (primary, replica) =
         (Server::start(&["--appendonly", "yes", "--appendfsync", "always"]), Server::start(&[]));
     attach(&replica, &primary);
@@ -150,7 +145,11 @@ fn sync_files_are_kept_unless_asked_otherwise() {
 #[ignore = "needs redis-cli"]
 fn redis_cli_takes_a_remote_backup() {
     let (primary, dir) = (Server::start(&[]), tempfile::tempdir().unwrap());
+    // The stream's offset is far past the limit, and a backup needs none of the stream.
+    attach(&Server::start(&[]), &primary);
     dataset::fill(&primary);
+    write_incompressible(&primary, 3);
+    primary.client().call(&["CONFIG", "SET", "client-output-buffer-limit", "replica 2mb 0 0"]);
     let port = primary.port().to_string();
     output_of(
         Command::new("redis-cli")
@@ -159,4 +158,17 @@ fn redis_cli_takes_a_remote_backup() {
     );
     Contents::of(&primary)
         .assert_held_by(&Server::builder().dir(dir.path()).start(), "from the backup");
+}
+
+#[test]
+fn a_sync_that_waits_for_a_failing_log_does_not_hold_up_a_shutdown() {
+    let (mut primary, replica) = (Server::start(&["--appendonly", "yes"]), Server::start(&[]));
+    limit_file_size(&primary, Some(64 << 10));
+    primary.client().send(&format!("SETRANGE k 0 {}", "v".repeat(60_000)));
+    primary.client().send(&format!("SETRANGE j 0 {}", "v".repeat(60_000)));
+    wait_until("the log fails", || primary.client().info("aof_last_write_status") == "err");
+    follow(&replica, primary.port());
+    primary.wait_for_log("Starting a full resynchronization");
+    primary.client().send("SHUTDOWN NOSAVE");
+    assert!(primary.wait_exit().success());
 }

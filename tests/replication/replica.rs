@@ -4,7 +4,7 @@ use std::net::TcpListener;
 use crate::proxy::Proxy;
 use crate::support::Certificates;
 use crate::support::{Port, Reply, Server, dataset, encode, wait_until};
-use crate::{Writes, assert_in_step, attach, follow, wait_for_link};
+use crate::{Writes, assert_in_step, attach, follow, limit_file_size, wait_for_link};
 
 #[test]
 fn a_clean_restart_resumes_from_the_dump_or_the_log() {
@@ -96,6 +96,9 @@ fn a_command_that_cannot_be_applied_stops_replication() {
     assert_eq!(client.run("KEYS *").texts(), ["before"]);
     assert!(client.info("master_link_error").contains("JSON.SET"));
     assert_eq!(client.info_int("slave_priority"), 0);
+    client.ok("REPLICAOF NO ONE");
+    attach(&source, &replica);
+    assert_in_step(&replica, &source);
 }
 
 #[test]
@@ -136,4 +139,30 @@ fn the_link_can_be_tls() {
         drop(writes);
         assert_in_step(&primary, &replica);
     }
+}
+
+#[test]
+fn a_replica_whose_log_was_failing_does_not_resume_past_what_it_lost() {
+    let primary = Server::start(&[]);
+    let port = primary.port().to_string();
+    let args = ["--appendonly", "yes", "--save", "", "--replicaof", "127.0.0.1", &port];
+    let mut replica = Server::start(&args);
+    replica.wait_for_log("Background AOF rewrite finished successfully");
+    limit_file_size(&replica, Some(64 << 10));
+    primary.client().call(&[&b"SET"[..], b"lost", &[b'v'; 200_000]]);
+    wait_until("its log fails", || replica.client().info("aof_last_write_status") == "err");
+    replica.terminate();
+    replica.restart_with(&args);
+    assert_in_step(&primary, &replica);
+}
+
+#[test]
+fn a_write_acknowledged_just_after_a_sync_and_a_promotion_survives_a_kill() {
+    let primary = Server::start(&[]);
+    let mut replica = Server::start(&["--appendonly", "yes", "--rdb-key-save-delay", "300000"]);
+    primary.client().ok("SET synced 1");
+    attach(&replica, &primary);
+    assert_eq!(replica.client().run_all(["REPLICAOF NO ONE", "SET acknowledged 1"]), ["OK", "OK"]);
+    replica.restart();
+    assert_eq!(replica.client().run("EXISTS synced acknowledged"), 2);
 }

@@ -92,7 +92,7 @@ fn read_log(server: &Server) -> Result<Data, Box<dyn AnyError>> {
 /// Starts the append-only file again, for data that was replaced without the journal. The old
 /// files stay as they are until the new base is complete. All shards must be locked.
 pub fn restart_log(cx: &Context) {
-    cx.server.persistence.cancel(Kind::Rewrite);
+    [Kind::Rewrite, Kind::Sync].into_iter().for_each(|kind| cx.server.persistence.cancel(kind));
     cx.server.aof.disable();
     cx.server.aof.enable();
     cx.server.persistence.schedule(Kind::Rewrite);

@@ -76,7 +76,7 @@ fn exit_if_safe(server: &Arc<Server>, flags: Flags) -> &'static str {
     let job = turn.wait_unless(|| !saves && server.keyspace.is_busy());
     // Commands that passed the gate before it closed finish first.
     drop(server.keyspace.lock(crate::keyspace::ShardSet::ALL));
-    flush_log(server);
+    let log_is_whole = flush_log(server);
     if let Some(job) = job.as_ref().filter(|_| saves) {
         log::info!("Saving the final RDB snapshot before exiting.");
         job.progress.key_delay_us.store(0, Relaxed);
@@ -84,7 +84,9 @@ fn exit_if_safe(server: &Arc<Server>, flags: Flags) -> &'static str {
             return "Error trying to save the DB";
         }
     }
-    crate::replication::save_position(server);
+    if log_is_whole {
+        crate::replication::save_position(server);
+    }
     exit(server)
 }
 
@@ -104,13 +106,15 @@ pub fn abort_shutdown(server: &Server) -> bool {
 }
 
 /// Every acknowledged write has reached the file already, so a failure is no reason to stay.
-fn flush_log(server: &Server) {
+fn flush_log(server: &Server) -> bool {
     if server.settings.get().appendonly {
         log::info!("Calling fsync() on the AOF file.");
     }
-    if let Err(error) = server.aof.flush() {
-        log::warn!("Fail to fsync the AOF file: {error}");
-    }
+    server
+        .aof
+        .flush()
+        .inspect_err(|error| log::warn!("Fail to fsync the AOF file: {error}"))
+        .is_ok()
 }
 
 fn exit(server: &Server) -> ! {
