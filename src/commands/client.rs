@@ -254,8 +254,8 @@ fn unblock(cx: &mut Context, args: Args) -> CommandResult {
         _ => return Err(Error::subcommand_syntax(args)),
     };
     let client = cx.server.clients.get(args::int(args[2])? as u64);
-    let blocked = client.filter(|client| client.status.lock().waiting == Waiting::Blocked);
-    cx.reply.flag(blocked.inspect(|client| client.unblock(with_error)).is_some());
+    let is_unblocked = client.is_some_and(|client| cx.unblock(&client, with_error));
+    cx.reply.flag(is_unblocked);
     Ok(())
 }
 

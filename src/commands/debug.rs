@@ -89,6 +89,10 @@ fn populate(cx: &mut Context, count: &[u8], options: Args) -> CommandResult {
         .map(|size| args::int_in(size, 0..=cx.config.proto_max_bulk_len as i64))
         .transpose()?;
     cx.server.check_writable(cx.config)?;
+    if cx.server.gate.stops_writes(cx.db.now_ms) {
+        return Err(Error::new("writes are paused"));
+    }
+    cx.db.writing = true;
     for number in 0..count {
         let (key, mut value) = (
             [prefix, format!(":{number}").as_bytes()].concat(),

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Args, CommandResult, Context, Executor, Flags, Registered, Suspension};
+use super::{Args, CommandResult, Context, Error, Executor, Flags, Registered, Suspension};
 use crate::keyspace::{DbKey, Interested, ShardSet};
 use crate::resp::{Protocol, Reply};
-use crate::server::Client;
+use crate::server::{Client, Waiting};
 use crate::types::Kind;
 
 /// What a command waits for.
@@ -68,8 +68,27 @@ impl Context<'_> {
         for key in &waiter.keys {
             self.db.add_interest(key, Interested::Waiter(waiter.clone()), needs);
         }
+        self.session.client.status.lock().waiter = Arc::downgrade(&waiter);
         self.suspend(Suspension::Blocked { waiter, deadline_ms: block.deadline_ms });
         Ok(())
+    }
+
+    /// CLIENT UNBLOCK. False if the client was not waiting, or has been served.
+    pub fn unblock(&mut self, client: &Client, with_error: bool) -> bool {
+        let status = client.status.lock();
+        let (waiter, is_waiting) = (status.waiter.upgrade(), status.waiting == Waiting::Blocked);
+        drop(status);
+        let Some(waiter) = waiter else {
+            // Only its own worker can end any other kind of wait.
+            return is_waiting.then(|| client.unblock(with_error)).is_some();
+        };
+        let is_withdrawn = waiter.withdraw(&mut self.session.stale_interests);
+        if is_withdrawn {
+            let mut reply = Reply::new(waiter.protocol);
+            if with_error { reply.error(Error::UNBLOCKED.text()) } else { reply.null_array() }
+            client.answer(&reply.bytes, 0);
+        }
+        is_withdrawn
     }
 
     /// While a blocked command is run again: the key that woke it, which it should try first.
@@ -83,11 +102,14 @@ impl Context<'_> {
         let selected = self.db.index;
         while let Some(ready) = self.db.effects.ready.pop_front() {
             self.db.index = ready.db;
-            let mut place = 0;
+            let (mut place, existed) = (0, self.db.peek(&ready.key).is_some());
             while let Some(waiter) =
                 self.db.waiter(&ready, place).and_then(|any| any.downcast::<Waiter>().ok())
             {
                 let kind = self.db.peek(&ready.key).map(|value| value.kind());
+                if existed && kind.is_none() {
+                    break;
+                }
                 let is_due = kind == Some(waiter.kind) || waiter.wakes_on_removal;
                 if !(is_due && self.serve(&waiter, &ready.key)) {
                     place += 1;
@@ -100,7 +122,9 @@ impl Context<'_> {
     /// False if the waiter stays in the queue.
     fn serve(&mut self, waiter: &Arc<Waiter>, ready_key: &[u8]) -> bool {
         let mut finished = waiter.finished.lock();
-        if !*finished {
+        if !*finished && waiter.client.is_killed() {
+            return false;
+        } else if !*finished {
             let args: Vec<&[u8]> = waiter.args.iter().map(|arg| &**arg).collect();
             let own_reply = std::mem::replace(self.reply, Reply::new(waiter.protocol));
             self.ready_key = Some(ready_key.into());
@@ -131,16 +155,22 @@ impl Context<'_> {
     }
 }
 
+impl Waiter {
+    /// False if it has finished already. Its registrations are added to `stale`.
+    fn withdraw(self: &Arc<Self>, stale: &mut Vec<(DbKey, Interested)>) -> bool {
+        let was_waiting = !std::mem::replace(&mut *self.finished.lock(), true);
+        if was_waiting {
+            stale.extend(self.keys.iter().map(|key| (key.clone(), Interested::Waiter(self.clone()))));
+        }
+        was_waiting
+    }
+}
+
 impl Executor {
     /// Withdraws a blocked command. False if it was served first, and its reply is on the way.
     pub fn cancel(&mut self, waiter: &Arc<Waiter>) -> bool {
-        if std::mem::replace(&mut *waiter.finished.lock(), true) {
-            return false;
-        }
-        let registration = Interested::Waiter(waiter.clone());
-        self.stale_interests
-            .extend(waiter.keys.iter().map(|key| (key.clone(), registration.clone())));
+        let is_withdrawn = waiter.withdraw(&mut self.stale_interests);
         self.remove_stale_interests();
-        true
+        is_withdrawn
     }
 }

@@ -48,7 +48,8 @@ pub struct Context<'a> {
     lane: usize,
     /// Whether the running command has taken its logging into its own hands.
     logged: bool,
-    after_commit: Vec<AfterCommit>,
+    /// Each with the number of notifications that come before it.
+ after_commit: Vec<(usize, AfterCommit)>,
     pub(super) suspension: Option<Suspension>,
     pub(super) offloaded: Vec<Offloaded>,
     pub(super) ready_key: Option<Box<[u8]>>,
@@ -113,7 +114,7 @@ impl<'a> Context<'a> {
     /// Runs `action` once the unit is in the journal, with its shards still held. It gets the batch
     /// that has to be released before anyone may learn of what this client has done.
     pub fn after_commit(&mut self, action: impl FnOnce(&Arc<Server>, u64) + 'static) {
-        self.after_commit.push(Box::new(action));
+        self.after_commit.push((self.db.effects.notifications.len(), Box::new(action)));
     }
 
     /// For a script past its time: lets this worker's other clients get BUSY or kill it.
@@ -195,10 +196,18 @@ impl<'a> Context<'a> {
     fn announce(&mut self) {
         let gate =
             if self.db.holds_readers() { self.db.effects.gate.max(self.session.gate) } else { 0 };
-        for notification in self.db.effects.notifications.drain(..) {
-            self.server.pubsub.notify(&notification, self.config.notify_keyspace_events, gate);
+        let (server, enabled) = (self.server, self.config.notify_keyspace_events);
+        let mut notifications = self.db.effects.notifications.drain(..).enumerate().peekable();
+        let mut notify_until = |end: usize| {
+            while let Some((_, notification)) = notifications.next_if(|&(at, _)| at < end) {
+                server.pubsub.notify(&notification, enabled, gate);
+            }
+        };
+        for (notified, action) in self.after_commit.drain(..) {
+            notify_until(notified);
+            action(server, gate);
         }
-        self.after_commit.drain(..).for_each(|action| action(self.server, gate));
+        notify_until(usize::MAX);
     }
 
     /// Ends the unit. Returns its own batch, if it recorded anything.

@@ -135,7 +135,10 @@ impl Executor {
                 Step::Done
             });
         if session.replies != Replies::On && !matches!(step, Step::Later) {
-            reply.bytes.truncate(reply_start);
+            // Confirmations of subscriptions are messages, not replies.
+            if !request.command.is_ok_and(|command| command.name.ends_with("subscribe")) {
+                reply.bytes.truncate(reply_start);
+            }
             session.replies = match session.replies {
                 Replies::SkipNext => Replies::SkipThis,
                 Replies::SkipThis => Replies::On,
@@ -188,6 +191,9 @@ impl Executor {
                 Ok(Step::Later)
             };
         };
+        if locked.had_to_wait() {
+            self.now_us = clock::unix_us();
+        }
         let mut db = View::new(locked, &server.journal, config, effects, self.now_us / 1000);
         db.index = session.db;
         db.expiry = expiry_rule(server, session.origin, db.now_ms);

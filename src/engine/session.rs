@@ -46,6 +46,8 @@ pub struct Session {
     pub watch_broken: Arc<AtomicBool>,
     pub subscriptions: Subscriptions,
     pub replies: Replies,
+    /// Whether CLIENT REPLY had silenced the command that the client waits in.
+    pub wait_is_muted: bool,
     /// Close the connection once the replies so far are sent.
     pub closing: bool,
     pub last_command: Option<&'static Registered>,
@@ -80,6 +82,7 @@ impl Session {
             watch_broken: Arc::default(),
             subscriptions: Subscriptions::default(),
             replies: Replies::On,
+            wait_is_muted: false,
             closing: false,
             last_command: None,
             gate: 0,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{CommandResult, Context, Error, Nesting, Origin, Waiter};
+use super::{CommandResult, Context, Error, Nesting, Origin, Replies, Waiter};
 use crate::net::Handoff;
 use crate::resp::{Protocol, Reply};
 use crate::server::{Client, Server};
@@ -82,6 +82,7 @@ impl Context<'_> {
     /// Leaves the client waiting when the command returns. Only if [`Context::can_wait`].
     pub fn suspend(&mut self, suspension: Suspension) {
         assert!(self.can_wait());
+        self.session.wait_is_muted = self.session.replies != Replies::On;
         self.suspension = Some(suspension);
     }
 

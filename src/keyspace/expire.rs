@@ -69,6 +69,7 @@ impl View<'_> {
         for key in &due {
             let hash = KeyHash::of(key);
             if let Some(at) = self.table(hash).find(hash, key) {
+                self.observe(hash);
                 self.expire(hash, key, at, SLICE_LEN_MAX);
                 self.commit(lane, None);
             }
@@ -103,7 +104,7 @@ impl View<'_> {
         self.remove_at(hash, at);
         self.locked.shard_mut(hash.shard()).tally.evicted_keys += 1;
         self.count_change(hash, 0);
-        self.log_incidental(&[b"DEL", key]);
+        self.log(&[b"DEL", key]);
         self.signal(hash, key);
         self.notify(key, Event { class: KeyspaceEvents::EVICTED, name: "evicted" });
         true

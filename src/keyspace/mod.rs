@@ -199,6 +199,11 @@ impl Locked<'_> {
         &mut self.guards[index]
     }
 
+    #[inline]
+    pub fn had_to_wait(&self) -> bool {
+        self.waited
+    }
+
     /// These shards and all that the clients blocked on them would need to be served.
     #[inline]
     pub fn with_waiters(&self) -> ShardSet {

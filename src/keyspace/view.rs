@@ -51,7 +51,7 @@ impl<'a> View<'a> {
         // The caller read the clock before it locked. A rewrite drops keys that had expired at its
         // cut, so nothing after the cut may see an earlier time and find them alive.
         let is_stale =
-            locked.waited || locked.guards.first().is_some_and(|shard| now_ms < shard.cut_ms);
+            locked.guards.first().is_some_and(|shard| now_ms < shard.cut_ms);
         let now_ms = if is_stale { crate::clock::unix_ms() } else { now_ms };
         View {
             locked,
@@ -66,6 +66,14 @@ impl<'a> View<'a> {
             hold: journal.hold(),
             changes: 0,
         }
+    }
+
+    /// For a unit that has changed the log's settings, and holds all shards: applies them to its rest.
+    pub fn reread_journal(&mut self) {
+        let hold = self.journal.hold();
+        self.effects.barrier |= hold > self.hold;
+        self.hold = self.hold.max(hold);
+        self.recording |= self.journal.is_recording();
     }
 
     pub fn shards(&self) -> ShardSet {

@@ -7,7 +7,7 @@ use rustls::ServerConnection;
 use super::output::Output;
 use super::tls;
 use crate::config::{Config, OutputLimit};
-use crate::engine::{Executor, Session, Suspension};
+use crate::engine::{Error, Executor, Session, Suspension};
 use crate::resp::RequestParser;
 use crate::server::{Client, Role, Server, Waiting};
 
@@ -101,33 +101,44 @@ impl Connection {
         self.broken |= inbox.killed;
         self.output.hold_from(self.output.reply.bytes.len(), inbox.gate);
         self.output.reply.raw(&inbox.bytes);
-        if let Some(batch) = inbox.answered {
+        if let Some((answer, batch)) = inbox.answer {
             self.session.last_batch = self.session.last_batch.max(batch);
-            self.suspension = None;
+            self.session.gate = self.session.gate.max(inbox.gate);
+            let answer_start = self.output.reply.bytes.len();
+            self.output.reply.raw(&answer);
+            self.resume(answer_start);
         } else if let Some(with_error) = inbox.unblock {
             self.end_wait(executor, with_error);
+        }
+    }
+
+    fn resume(&mut self, answer_start: usize) {
+        self.suspension = None;
+        if self.session.wait_is_muted {
+            self.output.reply.bytes.truncate(answer_start);
         }
     }
 
     /// Ends a wait that is over or past its time.
     pub fn check_wait(&mut self, executor: &mut Executor) {
         let Some(suspension) = &mut self.suspension else { return };
+        let answer_start = self.output.reply.bytes.len();
         if suspension.deadline_ms().is_some_and(|deadline_ms| deadline_ms < executor.now_ms()) {
             self.end_wait(executor, false);
         } else if let Suspension::Polled { condition, .. } = suspension
             && condition.poll(&executor.server, &mut self.output.reply, false)
         {
-            self.suspension = None;
+            self.resume(answer_start);
         }
     }
 
     /// Gives up a wait as its timeout would, or with an error, if it is one that can be given up.
     pub fn end_wait(&mut self, executor: &mut Executor, with_error: bool) {
-        let reply = &mut self.output.reply;
+        let (answer_start, reply) = (self.output.reply.bytes.len(), &mut self.output.reply);
         match &mut self.suspension {
             Some(Suspension::Blocked { waiter, .. }) if !executor.cancel(waiter) => return,
             Some(Suspension::Blocked { .. } | Suspension::Polled { .. }) if with_error => {
-                reply.error("UNBLOCKED client unblocked via CLIENT UNBLOCK");
+                reply.error(Error::UNBLOCKED.text());
             }
             Some(Suspension::Blocked { .. }) => reply.null_array(),
             Some(Suspension::Polled { condition, .. }) => {
@@ -135,7 +146,7 @@ impl Connection {
             }
             _ => return,
         }
-        self.suspension = None;
+        self.resume(answer_start);
     }
 
     pub fn output_limit(&self, config: &Config) -> OutputLimit {

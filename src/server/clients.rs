@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 use super::mailbox::{Mail, Mailbox};
 use crate::clock;
+use crate::engine::Waiter;
 use crate::resp::Protocol;
 use crate::stubs::acl::User;
 
@@ -64,6 +65,8 @@ pub struct Status {
     pub input_bytes: usize,
     pub output_bytes: usize,
     pub waiting: Waiting,
+    /// The command that it is blocked in, while it is.
+    pub waiter: Weak<Waiter>,
     pub role: Role,
 }
 
@@ -90,10 +93,10 @@ pub enum Role {
 #[derive(Default)]
 pub struct Inbox {
     pub bytes: Vec<u8>,
-    /// The batch that must be released before `bytes` are sent.
+    /// The batch that must be released before any of this is sent.
     pub gate: u64,
-    /// The reply to the command that the client waits in is among `bytes`; it recorded this batch.
-    pub answered: Option<u64>,
+    /// The reply to the command that the client waits in, and the batch that it recorded.
+    pub answer: Option<(Vec<u8>, u64)>,
     /// CLIENT UNBLOCK was called, asking for an error or not.
     pub unblock: Option<bool>,
     pub killed: bool,
@@ -145,7 +148,10 @@ impl Client {
     pub fn push(&self, bytes: &[u8], gate: u64) {
         self.post(|inbox| {
             inbox.killed |= inbox.bytes.len() > INBOX_BYTES_MAX;
-            inbox.append(bytes, gate);
+            if !inbox.killed {
+                inbox.bytes.extend_from_slice(bytes);
+                inbox.gate = inbox.gate.max(gate);
+            }
         });
     }
 
@@ -157,8 +163,8 @@ impl Client {
     /// As [`Client::answer`], for a command that was recorded in `batch`.
     pub fn answer_blocked(&self, bytes: &[u8], gate: u64, batch: u64) {
         self.post(|inbox| {
-            inbox.append(bytes, gate);
-            inbox.answered = Some(batch);
+            inbox.gate = inbox.gate.max(gate);
+            inbox.answer = Some((bytes.to_vec(), batch));
         });
     }
 
@@ -186,15 +192,6 @@ impl Client {
         let mut inbox = self.inbox.lock();
         let killed = inbox.killed;
         std::mem::replace(&mut inbox, Inbox { killed, ..Inbox::default() })
-    }
-}
-
-impl Inbox {
-    fn append(&mut self, bytes: &[u8], gate: u64) {
-        if !self.killed {
-            self.bytes.extend_from_slice(bytes);
-            self.gate = self.gate.max(gate);
-        }
     }
 }
 

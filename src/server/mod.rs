@@ -146,5 +146,6 @@ impl Context<'_> {
         let new = self.server.settings.get();
         crate::stubs::aof::settings_changed(self, old, &new);
         crate::stubs::snapshot::settings_changed(self, old, &new);
+        self.db.reread_journal();
     }
 }

@@ -67,3 +67,26 @@ fn the_timeout_closes_idle_clients_but_not_waiting_ones() {
             .is_some_and(|reply| reply.texts() == ["list", "a"])
     );
 }
+
+#[test]
+fn a_client_that_is_unblocked_or_killed_takes_no_element() {
+    let server = Server::start(&["--threads", "2"]);
+    let mut admin = server.client();
+    for command in ["CLIENT UNBLOCK", "CLIENT KILL ID"].repeat(5) {
+        let mut other = server.client();
+        let id = other.run("CLIENT ID").int();
+        other.send("BLPOP list 0");
+        wait_until("it blocks", || admin.run(&format!("CLIENT LIST ID {id}")).text().contains("flags=b"));
+        assert_eq!(admin.run_all([&format!("{command} {id}"), "RPUSH list v", "DEL list"]), [1, 1, 1]);
+    }
+}
+
+#[test]
+fn a_skipped_reply_stays_skipped_when_it_comes_late() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    for late in ["BLPOP list 0.01", "WAIT 1 10", "SAVE"] {
+        client.send_raw(format!("CLIENT REPLY SKIP\r\n{late}\r\n").as_bytes());
+        assert_eq!(client.run("ECHO next"), "next", "{late}");
+    }
+}
