@@ -15,10 +15,9 @@ const CHANNEL_AFTER_ALL: &str = "Adding a pattern after the * pattern (or the 'a
 
 /// Commands of Redis and Valkey that do not exist here, but that their configurations may name.
 const ABSENT_COMMANDS: &str = "\
-    asking cluster clusterscan commandlog delifeq failover lolwut module msetex psync readonly \
-    readwrite replconf replicaof restore-asking role slaveof sync wait waitaof client|caching \
-    client|capa client|getredir client|import-source client|no-touch client|tracking \
-    client|trackinginfo memory|doctor memory|malloc-stats script|show";
+    asking clusterscan commandlog delifeq failover lolwut module msetex readonly readwrite \
+    restore-asking client|caching client|capa client|getredir client|import-source client|no-touch \
+    client|tracking client|trackinginfo memory|doctor memory|malloc-stats script|show";
 
 /// `name` is in lower case, and may be a subcommand's.
 pub fn is_absent_command(name: &[u8]) -> bool {

@@ -183,6 +183,7 @@ fn rewrite(cx: &mut Context, _: Args) -> CommandResult {
 fn resetstat(cx: &mut Context, _: Args) -> CommandResult {
     cx.server.stats.reset();
     cx.server.persistence.reset_stats();
+    cx.server.replication.reset_stats();
     cx.db.reset_tally();
     cx.reply.ok();
     Ok(())

@@ -85,7 +85,11 @@ impl Context<'_> {
         let is_withdrawn = waiter.withdraw(&mut self.session.stale_interests);
         if is_withdrawn {
             let mut reply = Reply::new(waiter.protocol);
-            if with_error { reply.error(Error::UNBLOCKED.text()) } else { reply.null_array() }
+            if with_error {
+                reply.error(Error::UNBLOCKED.text())
+            } else {
+                reply.null_array()
+            }
             client.answer(&reply.bytes, 0);
         }
         is_withdrawn
@@ -160,7 +164,9 @@ impl Waiter {
     fn withdraw(self: &Arc<Self>, stale: &mut Vec<(DbKey, Interested)>) -> bool {
         let was_waiting = !std::mem::replace(&mut *self.finished.lock(), true);
         if was_waiting {
-            stale.extend(self.keys.iter().map(|key| (key.clone(), Interested::Waiter(self.clone()))));
+            stale.extend(
+                self.keys.iter().map(|key| (key.clone(), Interested::Waiter(self.clone()))),
+            );
         }
         was_waiting
     }

@@ -49,7 +49,7 @@ pub struct Context<'a> {
     /// Whether the running command has taken its logging into its own hands.
     logged: bool,
     /// Each with the number of notifications that come before it.
- after_commit: Vec<(usize, AfterCommit)>,
+    after_commit: Vec<(usize, AfterCommit)>,
     pub(super) suspension: Option<Suspension>,
     pub(super) offloaded: Vec<Offloaded>,
     pub(super) ready_key: Option<Box<[u8]>>,

@@ -114,8 +114,11 @@ impl Executor {
         self.atomically(ShardSet::of_key(&key), |cx| {
             let clock = cx.db.usage_clock();
             cx.db.index = db;
-            let may_write = !cx.server.gate.stops_writes(cx.db.now_ms) && !cx.db.snapshot_is_behind();
-            may_write && cx.server.is_out_of_memory(cx.config) && cx.db.evict(&key, |entry| score(policy, clock, entry) >= Some(sampled_score))
+            let may_write =
+                !cx.server.gate.stops_writes(cx.db.now_ms) && !cx.db.snapshot_is_behind();
+            may_write
+                && cx.server.is_out_of_memory(cx.config)
+                && cx.db.evict(&key, |entry| score(policy, clock, entry) >= Some(sampled_score))
         });
         true
     }

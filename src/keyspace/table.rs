@@ -236,7 +236,10 @@ impl Table {
         budget: &mut usize,
         visit: &mut impl FnMut(&'t Entry),
     ) -> Option<ScanCursor> {
-        while self.counts.keys > 0 {
+        if self.counts.keys == 0 {
+            return None;
+        }
+        loop {
             let segment = &self.segments[self.segment_of(cursor.route)?];
             let resumes = cursor.route == segment.prefix && cursor.depth <= segment.depth;
             for slot in if resumes { usize::from(cursor.home) } else { 0 }..SLOTS {
@@ -255,7 +258,6 @@ impl Table {
             let next = u64::from(segment.prefix) + (1 << (32 - segment.depth));
             cursor = ScanCursor { route: next.try_into().ok()?, home: 0, depth: 0 };
         }
-        None
     }
 
     /// Makes every entry pending for a new snapshot, in constant time.

@@ -50,8 +50,7 @@ impl<'a> View<'a> {
     ) -> Self {
         // The caller read the clock before it locked. A rewrite drops keys that had expired at its
         // cut, so nothing after the cut may see an earlier time and find them alive.
-        let is_stale =
-            locked.guards.first().is_some_and(|shard| now_ms < shard.cut_ms);
+        let is_stale = locked.guards.first().is_some_and(|shard| now_ms < shard.cut_ms);
         let now_ms = if is_stale { crate::clock::unix_ms() } else { now_ms };
         View {
             locked,

@@ -105,8 +105,7 @@ impl View<'_> {
         for shard in &self.locked.guards {
             for interest in shard.interests.iter().filter(|interest| interest.key.db == db) {
                 let (table, key) = (&shard.tables[db], &interest.key.key);
-                if table.find(KeyHash::of(key), key).is_some()
-                {
+                if table.find(KeyHash::of(key), key).is_some() {
                     interest.touch();
                     if interest.has_waiters() {
                         self.effects.ready.push_back(interest.key.clone());

@@ -42,13 +42,6 @@ pub fn assert_in_step(primary: &Server, replica: &Server) {
     Contents::of(primary).assert_held_by(replica, "on the replica");
 }
 
-/// Makes the server's log fail as on a full disk, or work again.
-pub fn limit_file_size(server: &Server, bytes: Option<u64>) {
-    let pid = rustix::process::Pid::from_raw(server.pid() as i32);
-    let limit = rustix::process::Rlimit { current: bytes, maximum: None };
-    rustix::process::prlimit(pid, rustix::process::Resource::Fsize, limit).unwrap();
-}
-
 /// Writes of every type, none of them idempotent, until this is dropped.
 pub struct Writes(Arc<AtomicBool>, Option<JoinHandle<()>>);
 

@@ -4,7 +4,7 @@ use std::process::Command;
 use crate::proxy::Proxy;
 use crate::support::contents::Contents;
 use crate::support::{Reply, Server, dataset, output_of, wait_until};
-use crate::{assert_in_step, attach, follow, limit_file_size, wait_for_link};
+use crate::{assert_in_step, attach, follow, wait_for_link};
 
 fn write_incompressible(server: &Server, megabytes: usize) {
     let (mut client, mut value) = (server.client(), vec![0; 50_000]);
@@ -111,12 +111,12 @@ fn a_write_that_is_not_durable_is_not_sent() {
         (Server::start(&["--appendonly", "yes", "--appendfsync", "always"]), Server::start(&[]));
     attach(&replica, &primary);
     let mut writer = primary.client();
-    limit_file_size(&primary, Some(64 << 10));
+    primary.limit_file_size(Some(64 << 10));
     writer.send_raw(&crate::support::encode(&[&b"SET"[..], b"k", &[b'v'; 200_000]]));
     wait_until("the log fails", || primary.client().info("aof_last_write_status") == "err");
     assert!(writer.read_within(std::time::Duration::from_millis(300)).is_none());
     assert_eq!(replica.client().run("EXISTS k"), 0);
-    limit_file_size(&primary, None);
+    primary.limit_file_size(None);
     assert_eq!(writer.read(), "OK");
     wait_until("the replica gets it", || replica.client().run("EXISTS k") == 1);
 }
@@ -163,7 +163,7 @@ fn redis_cli_takes_a_remote_backup() {
 #[test]
 fn a_sync_that_waits_for_a_failing_log_does_not_hold_up_a_shutdown() {
     let (mut primary, replica) = (Server::start(&["--appendonly", "yes"]), Server::start(&[]));
-    limit_file_size(&primary, Some(64 << 10));
+    primary.limit_file_size(Some(64 << 10));
     primary.client().send(&format!("SETRANGE k 0 {}", "v".repeat(60_000)));
     primary.client().send(&format!("SETRANGE j 0 {}", "v".repeat(60_000)));
     wait_until("the log fails", || primary.client().info("aof_last_write_status") == "err");

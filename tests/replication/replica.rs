@@ -4,7 +4,7 @@ use std::net::TcpListener;
 use crate::proxy::Proxy;
 use crate::support::Certificates;
 use crate::support::{Port, Reply, Server, dataset, encode, wait_until};
-use crate::{Writes, assert_in_step, attach, follow, limit_file_size, wait_for_link};
+use crate::{Writes, assert_in_step, attach, follow, wait_for_link};
 
 #[test]
 fn a_clean_restart_resumes_from_the_dump_or_the_log() {
@@ -148,7 +148,7 @@ fn a_replica_whose_log_was_failing_does_not_resume_past_what_it_lost() {
     let args = ["--appendonly", "yes", "--save", "", "--replicaof", "127.0.0.1", &port];
     let mut replica = Server::start(&args);
     replica.wait_for_log("Background AOF rewrite finished successfully");
-    limit_file_size(&replica, Some(64 << 10));
+    replica.limit_file_size(Some(64 << 10));
     primary.client().call(&[&b"SET"[..], b"lost", &[b'v'; 200_000]]);
     wait_until("its log fails", || replica.client().info("aof_last_write_status") == "err");
     replica.terminate();

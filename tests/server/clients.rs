@@ -76,8 +76,13 @@ fn a_client_that_is_unblocked_or_killed_takes_no_element() {
         let mut other = server.client();
         let id = other.run("CLIENT ID").int();
         other.send("BLPOP list 0");
-        wait_until("it blocks", || admin.run(&format!("CLIENT LIST ID {id}")).text().contains("flags=b"));
-        assert_eq!(admin.run_all([&format!("{command} {id}"), "RPUSH list v", "DEL list"]), [1, 1, 1]);
+        wait_until("it blocks", || {
+            admin.run(&format!("CLIENT LIST ID {id}")).text().contains("flags=b")
+        });
+        assert_eq!(
+            admin.run_all([&format!("{command} {id}"), "RPUSH list v", "DEL list"]),
+            [1, 1, 1]
+        );
     }
 }
 

@@ -76,18 +76,34 @@ fn a_transaction_keeps_its_messages_and_events_in_order() {
     let server = Server::start(&["--notify-keyspace-events", "E$"]);
     let mut subscriber = server.client();
     subscriber.run("PSUBSCRIBE *");
-    server.client().run_all(["MULTI", "PUBLISH c first", "SET second v", "PUBLISH c third", "EXEC"]);
+    server.client().run_all([
+        "MULTI",
+        "PUBLISH c first",
+        "SET second v",
+        "PUBLISH c third",
+        "EXEC",
+    ]);
     assert_eq!([(); 3].map(|()| subscriber.read().items()[3].text()), ["first", "second", "third"]);
 }
 
 #[test]
 fn no_event_tells_of_a_write_that_is_not_durable() {
-    let server = Server::start(&["--appendonly", "yes", "--appendfsync", "always", "--notify-keyspace-events", "Ex"]);
+    let server = Server::start(&[
+        "--appendonly",
+        "yes",
+        "--appendfsync",
+        "always",
+        "--notify-keyspace-events",
+        "Ex",
+    ]);
     let [mut subscriber, mut writer, mut observer] = [(); 3].map(|()| server.client());
     subscriber.run("SUBSCRIBE __keyevent@0__:expired");
     writer.ok("SET k v");
     server.limit_file_size(Some(64 << 10));
-    writer.send_raw(format!("MULTI\r\nPEXPIRE k 20\r\nSET a {0}\r\nSET b {0}\r\nEXEC\r\n", "v".repeat(60_000)).as_bytes());
+    writer.send_raw(
+        format!("MULTI\r\nPEXPIRE k 20\r\nSET a {0}\r\nSET b {0}\r\nEXEC\r\n", "v".repeat(60_000))
+            .as_bytes(),
+    );
     wait_until("the key expires", || observer.info_int("expired_keys") == 1);
     assert!(subscriber.read_within(std::time::Duration::from_millis(200)).is_none());
     server.limit_file_size(None);

@@ -168,6 +168,13 @@ impl Server {
         wait_until(&format!("the log says {text:?}"), || self.log().contains(text));
     }
 
+    /// Makes the server's writes fail as on a full disk, or work again.
+    pub fn limit_file_size(&self, bytes: Option<u64>) {
+        use rustix::process::{Pid, Resource, Rlimit, prlimit};
+        let limit = Rlimit { current: bytes, maximum: None };
+        prlimit(Pid::from_raw(self.pid() as i32), Resource::Fsize, limit).unwrap();
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.child.as_ref().expect("the server is stopped")), signal)
             .unwrap();

@@ -130,10 +130,8 @@ impl Ring {
             }
             ACCEPT => {
                 // SAFETY: the kernel has just created this descriptor, and nothing else owns it.
-                handle(Event::Accepted {
-                    listener: index,
-                    socket: Ok(unsafe { Socket::from_raw_fd(result) }),
-                });
+                let socket = Ok(unsafe { Socket::from_raw_fd(result) });
+                handle(Event::Accepted { listener: index, socket });
                 if is_last {
                     self.accept(index);
                 }
