@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Reduces the `perf script` output that perf/profile pipes in: `off-cpu`, or `ring PID`."""
+"""Reduces the `perf script` output that perf/profile pipes in: `cpu`, `off-cpu`, or `ring PID`."""
 
 import re
 import sys
@@ -10,6 +10,17 @@ RING = re.compile(r"\s*(\d+)\s+([\d.]+): +io_uring:io_uring_(\w+): ring \S+ req 
 SCHEDULER_FRAMES = ("perf_trace", "__traceiter", "__schedule", "schedule")
 
 
+def cpu() -> None:
+    """Prints folded stacks with their numbers of samples."""
+    totals: Counter[str] = Counter()
+    for sample in sys.stdin.read().strip().split("\n\n"):
+        thread, *frames = sample.splitlines()
+        names = [frame.split(maxsplit=1)[-1].replace(";", ",") for frame in frames]
+        totals[";".join([thread.strip(), *reversed(names)])] += 1
+    for folded, samples in totals.items():
+        print(folded, samples)
+
+
 def off_cpu() -> None:
     """Prints folded stacks with the microseconds that threads spent switched out in them."""
     left: dict[str, tuple[str, float, list[str]]] = {}
@@ -18,7 +29,9 @@ def off_cpu() -> None:
     frames: list[str] = []
     for line in sys.stdin:
         if not (event := SWITCH.match(line)):
-            frames += [name for name in line.split(maxsplit=1)[1:] if not name.startswith(SCHEDULER_FRAMES)]
+            frames += [
+                name for name in line.split(maxsplit=1)[1:] if not name.startswith(SCHEDULER_FRAMES)
+            ]
             continue
         thread, tid, time, direction = event.groups()
         if direction is None:
@@ -52,11 +65,15 @@ def ring(pid: str) -> None:
     for operation, values in sorted(latencies_us.items()):
         values.sort()
         figures = (values[int((len(values) - 1) * share)] for share in (0.5, 0.99, 1))
-        print(f"{operation:<14}{len(values):>9}" + "".join(f"{figure:>10.0f}" for figure in figures))
+        print(
+            f"{operation:<14}{len(values):>9}" + "".join(f"{figure:>10.0f}" for figure in figures)
+        )
 
 
 if __name__ == "__main__":
     match sys.argv[1:]:
+        case ["cpu"]:
+            cpu()
         case ["off-cpu"]:
             off_cpu()
         case ["ring", server_pid]:

@@ -1,5 +1,4 @@
 //! Ringkeep: a Redis-compatible server that stays fast while durable.
-#![allow(dead_code, unused_imports)]
 
 mod acl;
 mod aof;
@@ -26,7 +25,6 @@ mod script;
 mod server;
 mod snapshot;
 mod startup;
-mod stubs;
 mod threads;
 mod tools;
 mod types;

@@ -91,9 +91,9 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
     server.network_backend.get_or_init(|| backend);
     log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);
-    let dump = crate::stubs::aof::start(&server)?;
+    let dump = crate::aof::start(&server)?;
     host::write_pidfile(&config);
-    crate::stubs::snapshot::start(&server)?;
+    crate::snapshot::start(&server)?;
     replication::start(&server, &dump)?;
     server.set_loading(false);
     log::info!("Ready to accept connections");

@@ -24,7 +24,9 @@ def suite(bench: Bench) -> list[Table]:
     products = [bench.ringkeep("defaults"), *(one for one in variants if bench.wants(one.name))]
     columns = [bench.medians(products, partial(case.measure, bench)) for case in SET_CASES]
     table = Table(["setting", *(case.name for case in SET_CASES)])
-    table.rows.append(["defaults, requests per second", *(show(column[0]["rate"]) for column in columns)])
+    table.rows.append(
+        ["defaults, requests per second", *(show(column[0]["rate"]) for column in columns)]
+    )
     for index, product in enumerate(products[1:], 1):
         ratios = (column[index]["rate"] / column[0]["rate"] for column in columns)
         table.rows.append([product.name, *(f"{ratio:.2f}x" for ratio in ratios)])

@@ -118,7 +118,9 @@ def watch_save(bench: Bench, server: Server, load: str) -> tuple[Figures, Timeli
     command = [str(bench.binaries / "examples/probe"), str(server.port), str(PROBES_PER_SECOND)]
     with (
         background_load(server, load),
-        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as probe,
+        subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
+        ) as probe,
     ):
         assert probe.stdin and probe.stdout
         # Sharing a core with the load must not delay the probe. It takes root to say so.

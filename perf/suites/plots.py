@@ -45,7 +45,9 @@ def ratio_bars(title: str, ratios: Mapping[str, float]) -> str:
     return document(bottom + 28, parts)
 
 
-def panel(top: int, title: str, series: Mapping[str, Points], start: float, end: float) -> list[str]:
+def panel(
+    top: int, title: str, series: Mapping[str, Points], start: float, end: float
+) -> list[str]:
     levels = ticks(max(value for points in series.values() for _, value in points))
     bottom = top + PANEL_HEIGHT - 50
 
@@ -67,7 +69,10 @@ def over_time(axis: str, panels: Mapping[str, Mapping[str, Points]]) -> str:
     """Panels one above the other, which share their time axis and their series' names."""
     times = [at for series in panels.values() for points in series.values() for at, _ in points]
     names = zip(COLOURS, next(iter(panels.values())), strict=False)
-    parts = [text(MARGIN + 150 * at, 20, f"■ {name}", colour=colour) for at, (colour, name) in enumerate(names)]
+    parts = [
+        text(MARGIN + 150 * at, 20, f"■ {name}", colour=colour)
+        for at, (colour, name) in enumerate(names)
+    ]
     for index, (title, series) in enumerate(panels.items()):
         parts += panel(50 + index * PANEL_HEIGHT, title, series, min(times), max(times))
     height = 50 + len(panels) * PANEL_HEIGHT

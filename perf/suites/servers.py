@@ -55,7 +55,13 @@ class Server:
         """Returns the seconds until the data was loaded."""
         product, started = self.product, time.monotonic()
         self.process = subprocess.Popen(
-            ["taskset", "-c", ",".join(map(str, product.cpus)), *product.launcher, product.program]
+            [
+                "taskset",
+                "-c",
+                ",".join(map(str, product.cpus)),
+                *product.launcher,
+                str(product.program),
+            ]
             + ["--bind", "127.0.0.1", "--port", str(self.port), "--dir", self.dir.name]
             + [*args, *product.args],
             stdout=subprocess.DEVNULL,
@@ -78,6 +84,13 @@ class Server:
         if self.process.poll() is None:
             os.killpg(self.process.pid, 9)
         self.process.wait()
+
+    def cache_files(self) -> None:
+        """Reads the data files, so that a load finds them in the page cache however they were written."""
+        for path in filter(Path.is_file, Path(self.dir.name).rglob("*")):
+            with path.open("rb") as file:
+                while file.read(1 << 20):
+                    pass
 
     def run(self, command: str) -> str:
         """Runs an inline command whose reply is a line or one bulk string."""

@@ -21,7 +21,9 @@ BIG_VALUES = {
 }
 
 
-def row(bench: Bench, name: str, figures: list[str], measure: Callable[[Server], Figures]) -> list[str]:
+def row(
+    bench: Bench, name: str, figures: list[str], measure: Callable[[Server], Figures]
+) -> list[str]:
     def run(product: Product) -> Figures:
         with Server(product, bench.data, load.NO_SAVES) as server:
             return measure(server)
@@ -34,6 +36,7 @@ def many_keys(bench: Bench, keys: int, server: Server) -> Figures:
     load.fill(server, keys)
     key_bytes, save = server.resident_bytes() / keys, server.background_save()
     server.kill()
+    server.cache_files()
     figures = {"key_bytes": key_bytes, "save": save, "load": server.start(load.NO_SAVES)}
     return figures | load.watch_save(bench, server, f"-t set -d 100 -r {keys} -c 10 -P 8")[0]
 
@@ -56,5 +59,7 @@ def scale_suite(bench: Bench) -> list[Table]:
 def big_value_suite(bench: Bench) -> list[Table]:
     table = Table([f"{ELEMENTS:,} elements in one", "MB", *SAVE_COLUMNS])
     for kind in filter(bench.wants, BIG_VALUES):
-        table.rows.append(row(bench, kind, ["megabytes", *SAVE_FIGURES], partial(big_value, bench, kind)))
+        table.rows.append(
+            row(bench, kind, ["megabytes", *SAVE_FIGURES], partial(big_value, bench, kind))
+        )
     return [table]

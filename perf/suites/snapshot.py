@@ -27,10 +27,12 @@ def measure(bench: Bench, product: Product, timelines: dict[str, load.Timeline])
         empty_bytes = server.resident_bytes()
         load.fill(server)
         server.kill()
+        server.cache_files()
         figures["replay"] = server.start(logged)
         figures["key_bytes"] = (server.resident_bytes() - empty_bytes) / load.KEYS
         figures["save"] = server.background_save()
         server.kill()
+        server.cache_files()
         figures["load"] = server.start(load.NO_SAVES)
         if int(server.run("DBSIZE")) != load.KEYS:
             raise RuntimeError(f"{product.name} lost keys")

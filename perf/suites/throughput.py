@@ -78,5 +78,7 @@ def set_suite(bench: Bench) -> list[Table]:
 def command_suite(bench: Bench) -> list[Table]:
     rates, costs = compare(bench, COMMAND_CASES, "commands.svg")
     if rates.ratios:
-        rates.rows.append(["geometric mean", "", "", "", f"{geometric_mean(rates.ratios.values()):.2f}x"])
+        rates.rows.append(
+            ["geometric mean", "", "", "", f"{geometric_mean(rates.ratios.values()):.2f}x"]
+        )
     return [rates, costs]

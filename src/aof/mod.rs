@@ -36,12 +36,11 @@ use catalog::Catalog;
 pub use catalog::{BaseFormat, Layout, claim};
 use increment::OpenFile;
 pub use loader::Loader;
-pub use manifest::{Entry, Manifest};
-pub use reader::{Commands, Fault, FaultKind, Reader, Span, starts_with_rdb};
+pub use manifest::Manifest;
+pub use reader::{Fault, FaultKind, Reader, Span, starts_with_rdb};
 pub use repair::{cut_tail, reannotate};
-pub use replay::{LoadError, Target};
+pub use replay::Target;
 pub use retention::generations;
-pub use rewrite::Rewrite;
 pub use service::{settings_changed, start};
 use stats::Stats;
 
@@ -82,6 +81,8 @@ struct Control {
     rewrites_begun: u64,
     last_committed_rewrite: u64,
     first_base_failed: bool,
+    /// The first base is to replace a log that was on, whose promises therefore have to hold.
+    replaces_log: bool,
     flushes_wanted: u64,
     flushes_done: u64,
     /// Why the log cannot be written at present.
@@ -115,14 +116,19 @@ impl Aof {
     }
 
     /// Turns the AOF on; a rewrite must follow. Under `always`, writes wait for it to finish.
-    ///
-    /// Whoever replaces the data set without the journal calls [`Self::disable`] and this before
-    /// the next write, so that the old log is not continued.
     pub fn enable(&self) {
         let mut control = self.control.lock();
         if control.mode == Mode::Off {
             self.turn_on(&mut control, Mode::Starting);
         }
+    }
+
+    /// For data that was replaced without the journal: the old log is not continued, a rewrite must
+    /// follow, and under every policy writes wait for it to finish.
+    pub fn restart(&self) {
+        let mut control = self.control.lock();
+        self.turn_on(&mut control, Mode::Starting);
+        control.replaces_log = true;
     }
 
     fn turn_on(&self, control: &mut Control, mode: Mode) {
@@ -144,7 +150,7 @@ impl Aof {
     fn set_mode(&self, control: &mut Control, mode: Mode) {
         control.mode = mode;
         control.switch = None;
-        control.first_base_failed = false;
+        (control.first_base_failed, control.replaces_log) = (false, false);
         self.update_hold(control);
         self.progress.notify_all();
     }

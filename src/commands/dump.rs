@@ -161,6 +161,10 @@ fn migrate(cx: &mut Context, args: Args) -> CommandResult {
         cx.reply.status("NOKEY");
         return Ok(());
     }
+    // The target's clients would see the value at once, and a worker may not wait for the disk.
+    if keys.iter().any(|key| cx.db.is_unreleased(key)) {
+        return Err(Error::fixed("TRYAGAIN the key's last write is not durable yet"));
+    }
     let timeout = Duration::from_millis(timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS));
     let mut target = Target::connect(args[1], args[2], timeout)
         .map_err(|_| Error::fixed("IOERR error or timeout connecting to the client"))?;

@@ -21,7 +21,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Server", true, server),
     ("Clients", true, clients),
     ("Memory", true, memory),
-    ("Persistence", true, crate::stubs::snapshot::write_info),
+    ("Persistence", true, crate::snapshot::write_info),
     ("Stats", true, stats),
     ("Replication", true, replication::write_info),
     ("CPU", true, cpu),

@@ -201,7 +201,7 @@ fn flushdb(cx: &mut Context, args: Args) -> CommandResult {
 
 fn flushall(cx: &mut Context, args: Args) -> CommandResult {
     flush(cx, args, 0..cx.db.databases())?;
-    crate::stubs::snapshot::after_flushall(cx);
+    crate::snapshot::after_flushall(cx);
     Ok(())
 }
 

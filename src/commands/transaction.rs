@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
+use crate::acl;
 use crate::engine::{Nesting, Transaction};
 use crate::keyspace::{DbKey, Interested, ShardSet};
-use crate::stubs::acl;
 
 const TRANSACTION: &[C] = &[C::TRANSACTION];
 const ANY_TIME: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::ALLOW_BUSY];
@@ -45,7 +45,7 @@ fn exec(cx: &mut Context, args: Args) -> CommandResult {
         cx.reply.null_array();
         return Ok(());
     }
-    cx.reply.array(transaction.len());
+    cx.reply.array(transaction.count());
     transaction.for_each(|command, args| {
         let is_restricted = cx.session.user.as_ref().is_some_and(|user| !user.is_unrestricted());
         if is_restricted

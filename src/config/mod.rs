@@ -22,4 +22,4 @@ pub use settings::Settings;
 pub use table::{Config, THREADS_MAX};
 pub use text::{is_remark, read_text};
 pub use values::*;
-pub use words::{UnbalancedQuotes, quote, split_args};
+pub use words::{quote, split_args};

@@ -78,6 +78,8 @@ directives! {
     threads: usize = 0, Integer(0, THREADS_MAX as i128), Fixed;
     /// Pin each worker to one CPU.
     pin_threads: bool = true, Switch, Fixed;
+    /// Under `appendfsync always`, how long a worker polls around a sync before it sleeps. 0 never polls.
+    busy_poll_usec: u64 = 500, Integer(0, 100_000), Live;
     /// `uring`, `epoll`, or `auto`: io_uring where the kernel allows it.
     io_backend: IoBackend = IoBackend::Auto, OneOf, Fixed;
     /// How saves and rewrites take their snapshot: `epoch` (no fork) or `fork`.

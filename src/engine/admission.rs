@@ -1,10 +1,10 @@
 //! The reasons to refuse a command before it runs, in the order that Redis tries them.
 
 use super::{Args, CommandResult, Context, Error, Executor, Flags, Registered, Session};
+use crate::acl;
 use crate::config::Config;
 use crate::resp::Protocol;
 use crate::server::Server;
-use crate::stubs::acl;
 
 const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 const DEBUG_GUARDED: Error = Error::fixed(

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use super::eviction::Candidates;
 use super::{
-    Args, Context, Error, Flags, Host, NoHost, Origin, Registered, Registry, Replies, Scope,
-    Session, Suspension, Unresolved,
+    Args, Context, Error, Host, NoHost, Origin, Registered, Registry, Replies, Scope, Session,
+    Suspension, Unresolved,
 };
 use crate::clock;
 use crate::config::Config;
 use crate::keyspace::{DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, View};
 use crate::monitoring::LaneStats;
 use crate::resp::Reply;
-use crate::server::{Client, Server};
+use crate::server::Server;
 
 /// Keys beyond this many in a pipeline's batch are not prefetched; the cache would not keep them.
 const PREFETCHED_KEYS_MAX: usize = 256;

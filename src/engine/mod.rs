@@ -21,7 +21,7 @@ pub use error::{CommandResult, Error};
 pub use executor::{Executor, Request, Step};
 pub use gate::{Gate, HoldGuard};
 pub use registry::{Registered, Registry, Unresolved, all_commands};
-pub use replay::{ReplayError, Replayer};
+pub use replay::Replayer;
 pub use session::{Origin, Replies, Session, Transaction};
 pub use suspension::{Condition, Parked, Suspension};
 

@@ -6,12 +6,12 @@ use std::sync::atomic::AtomicBool;
 use parking_lot::MutexGuard;
 
 use super::{Args, Flags, Registered};
+use crate::acl::User;
 use crate::keyspace::{DbKey, Interested, ShardSet};
 use crate::pubsub::Subscriptions;
 use crate::replication::{Hello, Upstream};
 use crate::resp::Protocol;
 use crate::server::{Client, Server, Status};
-use crate::stubs::acl::User;
 
 /// Where commands come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,7 +113,8 @@ impl Session {
         status.protocol = protocol;
         status.last_active_ms = now_ms;
         status.last_command = self.last_command.map(|command| command.name);
-        status.queued = self.transaction.as_ref().map(|queued| (queued.len(), queued.bytes.len()));
+        status.queued =
+            self.transaction.as_ref().map(|queued| (queued.count(), queued.bytes.len()));
         status.subscriptions = self.subscriptions.counts();
         if status.user.as_ref().map(Arc::as_ptr) != self.user.as_ref().map(Arc::as_ptr) {
             status.user.clone_from(&self.user);
@@ -149,12 +150,8 @@ impl Transaction {
         self.shards |= shards;
     }
 
-    pub fn len(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.commands.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.commands.is_empty()
     }
 
     pub fn memory_usage(&self) -> usize {

@@ -17,10 +17,20 @@ pub struct Buffer {
 impl Buffer {
     /// A zeroed buffer of at least `bytes`.
     pub fn new(bytes: usize) -> Self {
+        Self::aligned(bytes, BLOCK_BYTES)
+    }
+
+    /// Registering charges the memlock limit for every huge page that a buffer touches, so this
+    /// one straddles none that it need not.
+    pub(super) fn for_registering(bytes: usize) -> Self {
+        Self::aligned(bytes, bytes.next_power_of_two().max(BLOCK_BYTES))
+    }
+
+    fn aligned(bytes: usize, alignment: usize) -> Self {
         let bytes = bytes.next_multiple_of(BLOCK_BYTES);
-        let mut memory = vec![0; bytes + BLOCK_BYTES];
+        let mut memory = vec![0; bytes + alignment];
         let address = memory.as_ptr().addr();
-        let start = address.next_multiple_of(BLOCK_BYTES) - address;
+        let start = address.next_multiple_of(alignment) - address;
         memory.truncate(start + bytes);
         Self { memory, start, registration: None }
     }

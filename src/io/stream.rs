@@ -5,7 +5,7 @@ use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Buffer, Disk, File, Lock, Open, Queue, Request, directory_of};
+use super::{BLOCK_BYTES, Buffer, Disk, File, Lock, Open, Queue, Request, directory_of};
 
 const BUFFER_COUNT: usize = 4;
 /// Tiny under test, so that small files also have several writes in flight.
@@ -67,6 +67,8 @@ pub struct NewFile {
     disk: Arc<dyn Disk>,
     path: PathBuf,
     file: Arc<dyn File>,
+    /// The same file past the page cache, once a whole buffer has been written that way.
+    direct: Option<Arc<dyn File>>,
     _claim: Lock,
     queue: Queue,
     idle: Vec<Buffer>,
@@ -93,6 +95,7 @@ impl NewFile {
             disk: Arc::clone(disk),
             path: temp_path.to_owned(),
             file,
+            direct: None,
             _claim: claim,
             queue,
             filling: idle.pop().expect("the queue came with buffers"),
@@ -127,10 +130,23 @@ impl NewFile {
         self.queue.run(Request::sync(&self.file)).result
     }
 
+    /// A large file bypasses the page cache: filling and writing back its pages would take the
+    /// kernel milliseconds at a time, on the workers' cores.
+    fn try_direct(&self) -> Option<Arc<dyn File>> {
+        let direct = self.disk.open(&self.path, Open::Direct).ok()?;
+        direct.write_all_at(&self.filling[..BLOCK_BYTES], 0).ok().map(|()| direct)
+    }
+
     fn submit(&mut self) -> io::Result<()> {
         let length = mem::take(&mut self.filled);
+        let is_aligned =
+            length == BUFFER_BYTES && self.submitted.is_multiple_of(BUFFER_BYTES as u64);
+        if is_aligned && self.submitted == 0 {
+            self.direct = self.try_direct();
+        }
+        let file = self.direct.as_ref().filter(|_| is_aligned).unwrap_or(&self.file);
         let mut request =
-            Request::write(&self.file, mem::take(&mut self.filling), 0..length, self.submitted);
+            Request::write(file, mem::take(&mut self.filling), 0..length, self.submitted);
         self.submitted += length as u64;
         if let Some(interval) =
             self.sync_interval_bytes.filter(|_| self.submitted >= self.next_sync)

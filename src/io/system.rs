@@ -102,7 +102,8 @@ impl Disk for SystemDisk {
     }
 
     fn queue(&self, buffer_count: usize, buffer_bytes: usize) -> (Queue, Vec<Buffer>) {
-        let mut buffers: Vec<_> = (0..buffer_count).map(|_| Buffer::new(buffer_bytes)).collect();
+        let mut buffers: Vec<_> =
+            (0..buffer_count).map(|_| Buffer::for_registering(buffer_bytes)).collect();
         if self.backend == Backend::Uring {
             match RingDriver::new() {
                 Ok(driver) => {

@@ -11,6 +11,9 @@ use super::queue::{Attempt, DEPTH, Driver, Request};
 
 /// Longer writes are made short on purpose; the queue continues them.
 const WRITE_BYTES_MAX: usize = 1 << 30;
+/// A ring passes a linked sync to a kernel thread and back. For a small write that its thread would
+/// only wait for, those switches cost more than the two system calls that they save.
+const DIRECT_CALL_BYTES_MAX: usize = 16 << 10;
 /// The low bit of `user_data` tells a request's sync from its write.
 const SYNC_BIT: u64 = 1;
 
@@ -22,6 +25,8 @@ struct Running {
 pub struct RingDriver {
     ring: IoUring,
     running: Slab<Running>,
+    /// An attempt that was made with plain calls.
+    made_here: Option<Attempt>,
 }
 
 impl RingDriver {
@@ -33,7 +38,7 @@ impl RingDriver {
             .setup_taskrun_flag()
             .setup_submit_all()
             .build(2 * DEPTH as u32)?;
-        Ok(Self { ring, running: Slab::with_capacity(DEPTH) })
+        Ok(Self { ring, running: Slab::with_capacity(DEPTH), made_here: None })
     }
 
     /// Fails under a low `RLIMIT_MEMLOCK`; the buffers then work unregistered.
@@ -99,6 +104,10 @@ fn write_entry(request: &Request, fd: types::Fd) -> squeue::Entry {
 
 impl Driver for RingDriver {
     fn start(&mut self, request: Request, awaited: bool) {
+        if awaited && request.range.len() <= DIRECT_CALL_BYTES_MAX {
+            self.made_here = Some(request.attempt());
+            return;
+        }
         let fd = types::Fd(request.file.descriptor().expect("a ring is given real files"));
         let user_data = (self.running.vacant_key() as u64) << 1;
         let write = write_entry(&request, fd).user_data(user_data);
@@ -122,7 +131,7 @@ impl Driver for RingDriver {
 
     fn reap(&mut self, wait: bool) -> Option<Attempt> {
         loop {
-            if let Some(attempt) = self.take_finished() {
+            if let Some(attempt) = self.made_here.take().or_else(|| self.take_finished()) {
                 return Some(attempt);
             }
             if !wait && !self.ring.submission().taskrun() {

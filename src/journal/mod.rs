@@ -18,7 +18,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 pub use cut::{Cut, Piece, Selector};
-pub use lane::{LANES_MAX, Stamp};
+pub use lane::Stamp;
 use lane::{Lane, RunKind};
 
 use crate::doorbell::Doorbell;

@@ -298,11 +298,10 @@ impl Entry {
         self.0 = NonNull::new(marked).expect("the address bits are not zero");
     }
 
-    /// Starts loading the header, the key and a short value.
+    /// Where the header, the key and a short value are.
     #[inline]
-    pub(super) fn prefetch(&self) {
-        prefetch(self.at(0));
-        prefetch(self.at(64));
+    pub(super) fn lines(&self) -> Lines {
+        Lines::at(self.at(0))
     }
 }
 
@@ -320,15 +319,32 @@ impl Drop for Entry {
     }
 }
 
-#[inline]
-pub(super) fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch is a hint that never faults, whatever the address.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+/// The two cache lines from an address, which may have been freed since.
+///
+/// A prefetch that misses the TLB holds up the next locked instruction or mispredicted branch.
+/// Addresses are therefore collected first, and fetched in one burst so that their misses overlap.
+#[derive(Clone, Copy)]
+pub(super) struct Lines(*const u8);
+
+impl Lines {
+    pub const NONE: Lines = Lines(ptr::null());
+
+    #[inline]
+    pub fn at<T>(address: *const T) -> Self {
+        Lines(address.cast())
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
+
+    #[inline]
+    pub fn prefetch(all: &[Lines]) {
+        #[cfg(target_arch = "x86_64")]
+        for address in all.iter().flat_map(|lines| [lines.0, lines.0.wrapping_add(64)]) {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: a prefetch is a hint that never faults, whatever the address.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = all.first().map(|lines| lines.0);
+    }
 }
 
 #[cfg(test)]

@@ -28,12 +28,13 @@ pub use access::{Ttl, WrongType};
 pub use capture::{Frozen, SnapshotSink, Walk};
 pub use effects::{Effects, Event, Notification};
 pub use entry::Entry;
+use entry::Lines;
 pub use hash::{KeyHash, SHARDS, ShardSet};
 pub use interest::{DbKey, Interested};
 pub use reclaim::{dispose, pending_free};
 pub use segment::Counts;
 use shard::Shard;
-pub use shard::Tally;
+use table::Table;
 pub use usage::UsageClock;
 pub use view::{Expiry, View};
 
@@ -130,12 +131,29 @@ impl Keyspace {
 
     /// Pulls the slots and entries of keys into cache together, so that their misses overlap.
     pub fn prefetch(&self, db: usize, hashes: &[KeyHash]) {
-        for stage in [table::Table::prefetch_slot, table::Table::prefetch_entry] {
+        self.prefetch_with(db, hashes, Table::slot_lines);
+        self.prefetch_with(db, hashes, Table::entry_lines);
+    }
+
+    #[inline]
+    fn prefetch_with(
+        &self,
+        db: usize,
+        hashes: &[KeyHash],
+        locate: impl Fn(&Table, KeyHash) -> Option<Lines>,
+    ) {
+        const BURST_LEN: usize = 64;
+        for hashes in hashes.chunks(BURST_LEN) {
+            let (mut lines, mut count) = ([Lines::NONE; BURST_LEN], 0);
             for &hash in hashes {
-                if let Some(shard) = self.shards[hash.shard()].try_lock() {
-                    stage(&shard.tables[db], hash);
+                if let Some(shard) = self.shards[hash.shard()].try_lock()
+                    && let Some(found) = locate(&shard.tables[db], hash)
+                {
+                    lines[count] = found;
+                    count += 1;
                 }
             }
+            Lines::prefetch(&lines[..count]);
         }
     }
 
@@ -157,11 +175,7 @@ impl Keyspace {
     ) -> Result<(), DuplicateKey> {
         let hashes: SmallVec<[_; 64]> =
             entries.iter().map(|entry| KeyHash::of(entry.key())).collect();
-        for &hash in &hashes {
-            if let Some(shard) = self.shards[hash.shard()].try_lock() {
-                shard.tables[db].prefetch_slot(hash);
-            }
-        }
+        self.prefetch_with(db, &hashes, Table::slot_lines);
         for (mut entry, hash) in entries.drain(..).zip(hashes) {
             if entry.usage() == 0 {
                 entry.set_usage(clock.fresh());

@@ -1,6 +1,8 @@
 //! A fixed block of slots with linear probing: the unit in which a table grows and is walked.
 
-use super::entry::{Entry, prefetch};
+use std::ops::Range;
+
+use super::entry::{Entry, Lines};
 
 pub const SLOTS: usize = 512;
 
@@ -87,8 +89,19 @@ impl Segment {
     }
 
     #[inline]
-    pub fn prefetch_slot(&self, tag: u16) {
-        prefetch(&raw const self.slots[home(tag)]);
+    pub fn slot_lines(&self, tag: u16) -> Lines {
+        Lines::at(&raw const self.slots[home(tag)])
+    }
+
+    /// Starts loading the entries in `slots` that are `wanted`.
+    #[inline]
+    pub fn prefetch(&self, slots: Range<usize>, wanted: impl Fn(&Entry) -> bool) {
+        let (mut lines, mut count) = ([Lines::NONE; SLOTS], 0);
+        for entry in self.slots[slots].iter().flatten() {
+            lines[count] = entry.lines();
+            count += usize::from(wanted(entry));
+        }
+        Lines::prefetch(&lines[..count]);
     }
 
     /// Stores an entry whose tag is set, and returns its slot.

@@ -3,7 +3,7 @@
 //! A snapshot only gives the table a new epoch. The first touch of a segment in that epoch marks
 //! its entries as pending, and whoever clears an entry's mark, walker or writer, emits it.
 
-use super::entry::Entry;
+use super::entry::{Entry, Lines};
 use super::hash::KeyHash;
 use super::segment::{Counts, SLOTS, Segment, deadline_ms, home};
 
@@ -75,21 +75,15 @@ impl Table {
     }
 
     #[inline]
-    pub fn prefetch_slot(&self, hash: KeyHash) {
-        if let Some(segment) = self.segment_of(hash.route()) {
-            self.segments[segment].prefetch_slot(hash.tag());
-        }
+    pub(super) fn slot_lines(&self, hash: KeyHash) -> Option<Lines> {
+        Some(self.segments[self.segment_of(hash.route())?].slot_lines(hash.tag()))
     }
 
+    /// Where the key's entry most likely is, going by the slots alone.
     #[inline]
-    pub fn prefetch_entry(&self, hash: KeyHash) {
-        if let Some(segment) = self.segment_of(hash.route())
-            && let Some((_, entry)) = self.segments[segment]
-                .cluster(home(hash.tag()))
-                .find(|(_, entry)| entry.tag() == hash.tag())
-        {
-            entry.prefetch();
-        }
+    pub(super) fn entry_lines(&self, hash: KeyHash) -> Option<Lines> {
+        let mut cluster = self.segments[self.segment_of(hash.route())?].cluster(home(hash.tag()));
+        cluster.find(|(_, entry)| entry.tag() == hash.tag()).map(|(_, entry)| entry.lines())
     }
 
     #[inline]
@@ -167,7 +161,7 @@ impl Table {
         let mut high = Segment::new(prefix | bit, depth + 1, epoch);
         let low = &mut self.segments[index];
         let full = std::mem::replace(low, Segment::new(prefix, depth + 1, epoch));
-        full.entries().for_each(Entry::prefetch);
+        full.prefetch(0..SLOTS, |_| true);
         for entry in full.into_entries() {
             let goes_high = KeyHash::of(entry.key()).route() & bit != 0;
             if goes_high { &mut high } else { &mut *low }.place(entry);
@@ -288,23 +282,19 @@ impl Table {
 
     /// Emits pending entries of one segment while `emit` returns true. Some must be pending.
     pub fn walk(&mut self, mut emit: impl FnMut(&Entry) -> bool) {
-        const LOOKAHEAD: usize = 32;
+        const BURST_SLOTS: usize = 128;
         // A split appends its new segment, so pending entries never move behind the cursor.
         let segment = self.walk_cursor;
-        let prefetch = |table: &Table, slot: usize| {
-            if let Some(Some(entry)) = table.segments[segment].slots.get(slot)
-                && entry.is_pending()
-            {
-                entry.prefetch();
-            }
-        };
-        self.segment_mut(segment);
-        (0..LOOKAHEAD).for_each(|slot| prefetch(self, slot));
-        for slot in 0..SLOTS {
-            prefetch(self, slot + LOOKAHEAD);
-            let at = Position { segment, slot };
-            if self.claim(at) && !emit(self.get(at)) {
-                return;
+        for burst in (0..SLOTS).step_by(BURST_SLOTS).map(|start| start..start + BURST_SLOTS) {
+            self.segment_mut(segment).prefetch(burst.clone(), Entry::is_pending);
+            for entry in self.segments[segment].slots[burst].iter_mut().flatten() {
+                if entry.is_pending() {
+                    entry.set_marks(entry.tag(), false);
+                    self.pending -= 1;
+                    if !emit(entry) {
+                        return;
+                    }
+                }
             }
         }
         self.walk_cursor += 1;
@@ -325,7 +315,7 @@ impl Table {
         for (index, segment) in self.segments.iter_mut().enumerate().skip(start) {
             let is_due = segment.earliest_ms < now_ms;
             if is_due {
-                segment.entries().for_each(Entry::prefetch);
+                segment.prefetch(0..SLOTS, |_| true);
                 let expired = segment.entries().filter(|entry| deadline_ms(entry) < now_ms);
                 due.extend(expired.take(limit).map(|entry| entry.key().into()));
                 if due.len() >= limit {

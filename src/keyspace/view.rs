@@ -109,6 +109,14 @@ impl<'a> View<'a> {
         self.effects.gate = self.effects.gate.max(batch);
     }
 
+    /// Whether a reader of this key would have to wait for the disk.
+    pub fn is_unreleased(&self, key: &[u8]) -> bool {
+        let (hash, released) = (KeyHash::of(key), self.journal.released());
+        let unreleased = &self.locked.shard(hash.shard()).unreleased;
+        self.holds_readers()
+            && (self.effects.wrote || unreleased.batch_of(self.index, hash, released) > released)
+    }
+
     /// For a reply that depends on all keys, or on state that is logged outside the keyspace.
     pub fn observe_all(&mut self) {
         if self.hold == Hold::WritesAndReads {

@@ -16,7 +16,7 @@ pub const INPUT_BACKLOG_BYTES_MAX: usize = 1 << 20;
 /// An idle connection's buffers shrink to this.
 const IDLE_BUFFER_BYTES_MAX: usize = 1024;
 /// A buffer that one large request or reply has stretched past this is not kept.
-const KEPT_BUFFER_BYTES_MAX: usize = 1 << 20;
+const KEPT_BUFFER_BYTES_MAX: usize = 8 << 20;
 
 /// Why a connection stopped running commands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

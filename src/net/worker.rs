@@ -16,6 +16,7 @@ use super::housekeeping::Housekeeping;
 use super::pipeline::Scratch;
 use super::{Accepted, Handoff, Listener};
 use crate::engine::{Executor, Host, Suspension};
+use crate::journal::Hold;
 use crate::server::{Mail, Mailbox, Server};
 
 /// Scripts nest deeply in C and in JSON.
@@ -56,6 +57,8 @@ struct Worker {
     polls: bool,
     released: u64,
     deadlines: BTreeSet<(i64, usize)>,
+    /// When a reply was last held for the log, or let go.
+    last_held: Option<Instant>,
     scratch: Scratch,
     /// Runs commands while the worker's own executor is inside a busy script.
     relief: Option<Executor>,
@@ -125,6 +128,7 @@ impl Worker {
             polls: false,
             released: 0,
             deadlines: BTreeSet::new(),
+            last_held: None,
             scratch: Scratch::default(),
             relief: None,
         };
@@ -146,6 +150,11 @@ impl Worker {
 
     /// How long the worker may sleep. After a nonzero answer, the doorbell wakes it.
     fn timeout(&mut self, executor: &Executor, mut timeout: Duration) -> Duration {
+        if self.is_polling(executor) {
+            // The log thread may share this core.
+            std::thread::yield_now();
+            return Duration::ZERO;
+        }
         if let Some(&(deadline_ms, _)) = self.deadlines.first() {
             let left_ms = deadline_ms.saturating_sub(executor.now_ms()).saturating_add(1);
             timeout = timeout.min(Duration::from_millis(left_ms.max(0) as u64));
@@ -168,12 +177,21 @@ impl Worker {
         }
     }
 
+    /// Under `always` a write passes between threads several times, and waking an idle core for each
+    /// pass can take as long as the disk does. So the core stays awake around a sync.
+    fn is_polling(&self, executor: &Executor) -> bool {
+        let limit = Duration::from_micros(executor.config.busy_poll_usec);
+        self.server.journal.hold() == Hold::WritesAndReads
+            && self.last_held.is_some_and(|at| at.elapsed() < limit)
+    }
+
     /// Returns when the waiting ended and the work began.
     fn turn(&mut self, executor: &mut Executor, timeout: Duration) -> Instant {
         self.take_events(executor, timeout);
         let busy_since = Instant::now();
         self.mailbox.doorbell.woke();
         executor.refresh();
+        let waiting_before = (self.waiting.len(), self.released);
         self.wake_waiting(executor.now_ms());
         for mail in self.mailbox.take() {
             match mail {
@@ -189,6 +207,10 @@ impl Worker {
             self.serve(slot, executor);
         }
         executor.kick_log();
+        let was_idle = waiting_before.0 == 0 && self.waiting.is_empty();
+        if !was_idle && waiting_before != (self.waiting.len(), self.released) {
+            self.last_held = Some(busy_since);
+        }
         busy_since
     }
 

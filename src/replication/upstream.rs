@@ -1,6 +1,6 @@
 //! The link to a primary: connecting, the handshake and the full sync.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, Read};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;

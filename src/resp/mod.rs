@@ -3,7 +3,7 @@
 mod reply;
 mod request;
 
-pub use reply::{Deferred, Protocol, Reply};
+pub use reply::{Protocol, Reply};
 pub use request::{Limits, Parsed, ProtocolError, RequestParser};
 
 use crate::number::format_int;

@@ -197,10 +197,6 @@ impl Reply {
         self.finish(place, |reply| reply.map(pairs));
     }
 
-    pub fn finish_set(&mut self, place: Deferred, len: usize) {
-        self.finish(place, |reply| reply.set(len));
-    }
-
     fn finish(&mut self, place: Deferred, header: impl FnOnce(&mut Self)) {
         let elements_end = self.bytes.len();
         header(self);

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 use super::mailbox::{Mail, Mailbox};
+use crate::acl::User;
 use crate::clock;
 use crate::engine::Waiter;
 use crate::resp::Protocol;
-use crate::stubs::acl::User;
 
 /// A client whose worker has not collected this much of its messages is dropped.
 const INBOX_BYTES_MAX: usize = 1 << 30;
@@ -199,7 +199,6 @@ impl Client {
 pub struct Clients {
     by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
     last_id: AtomicU64,
-    count: AtomicUsize,
 }
 
 impl Clients {
@@ -213,15 +212,12 @@ impl Clients {
         let id = self.last_id.fetch_add(1, Relaxed) + 1;
         let client = Arc::new(Client::new(id, address, descriptor, home));
         self.by_id.lock().insert(id, Arc::clone(&client));
-        self.count.fetch_add(1, Relaxed);
         client
     }
 
     /// Does nothing if the client is gone already.
     pub fn remove(&self, client: &Client) {
-        if self.by_id.lock().remove(&client.id).is_some() {
-            self.count.fetch_sub(1, Relaxed);
-        }
+        self.by_id.lock().remove(&client.id);
     }
 
     pub fn get(&self, id: u64) -> Option<Arc<Client>> {
@@ -231,9 +227,5 @@ impl Clients {
     /// In the order that they connected.
     pub fn all(&self) -> Vec<Arc<Client>> {
         self.by_id.lock().values().cloned().collect()
-    }
-
-    pub fn count(&self) -> usize {
-        self.count.load(Relaxed)
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use arc_swap::ArcSwapOption;
 
-pub use clients::{Address, Client, Clients, Inbox, Role, Status, Waiting};
+pub use clients::{Address, Client, Clients, Role, Status, Waiting};
 pub use mailbox::{Mail, Mailbox};
 
 use crate::aof::Aof;
@@ -21,7 +21,7 @@ use crate::memory;
 use crate::monitoring::{Monitoring, Stats};
 use crate::pubsub::PubSub;
 use crate::replication::Replication;
-use crate::stubs::{acl::Acl, script::Scripts, snapshot::Persistence};
+use crate::{acl::Acl, script::Scripts, snapshot::Persistence};
 
 /// The Redis release whose behaviour clients should expect.
 pub const REDIS_VERSION: &str = "7.0.15";
@@ -144,8 +144,8 @@ impl Context<'_> {
     /// Brings the server in line with settings that have just changed from `old`.
     pub fn settings_changed(&mut self, old: &Config) {
         let new = self.server.settings.get();
-        crate::stubs::aof::settings_changed(self, old, &new);
-        crate::stubs::snapshot::settings_changed(self, old, &new);
+        crate::aof::settings_changed(self, old, &new);
+        crate::snapshot::settings_changed(self, old, &new);
         self.db.reread_journal();
     }
 }

@@ -104,7 +104,11 @@ impl ValueRef<'_> {
     }
 
     pub fn is_empty(self) -> bool {
-        self.len() == 0
+        match self {
+            ValueRef::Text(text) => text.is_empty(),
+            ValueRef::Hash(hash) => hash.is_empty(),
+            other => other.len() == 0,
+        }
     }
 
     /// Heap bytes, estimated in constant time.

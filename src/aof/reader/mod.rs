@@ -14,7 +14,7 @@ use std::sync::Arc;
 use super::annotation::{ANNOTATION_BYTES, Annotation, Fingerprint, PREFIX, count_zeros};
 use super::tuning::READ_BYTES;
 use crate::io::{File, SECTOR_BYTES};
-pub use span::{Commands, Span};
+pub use span::Span;
 use span::{Extent, measure};
 use window::Window;
 

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::LoadError;
+use super::replay::LoadError;
 use crate::config::{AppendFsync, Config};
 use crate::io::Disk;
 use crate::io::twin::{Faults, Twin};

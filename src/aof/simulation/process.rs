@@ -6,9 +6,11 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::model::{self, Command, DATABASES, Model, Promise, State};
+use crate::aof::replay::LoadError;
+use crate::aof::rewrite::Rewrite;
 use crate::aof::tuning::UNSYNCED_BYTES_MAX;
 use crate::aof::writer::Writer;
-use crate::aof::{BaseFormat, LoadError, Loader, Mode, Rewrite};
+use crate::aof::{BaseFormat, Loader, Mode};
 use crate::config::{AppendFsync, Config};
 use crate::engine::{Executor, NoHost, Origin, Session, Step};
 use crate::resp::Reply;

@@ -298,9 +298,10 @@ impl Writer {
             && self
                 .unsynced_since
                 .is_some_and(|since| self.aof.disk.now() - since >= tuning::UNSYNCED_AGE_MAX);
-        let mode = self.report(policy, is_behind);
+        let (mode, replaces_log) = self.report(policy, is_behind);
         let releasable = match policy {
             _ if mode == Mode::Off && self.log.is_none() => self.batches.taken,
+            _ if replaces_log => durable,
             AppendFsync::Always => durable,
             _ if is_behind => self.batches.synced,
             _ => self.batches.written,
@@ -312,8 +313,8 @@ impl Writer {
         }
     }
 
-    /// Shares the figures, and whether writes must be refused.
-    fn report(&mut self, policy: AppendFsync, is_behind: bool) -> Mode {
+    /// Shares the figures, and whether writes must be refused. Returns the mode and `replaces_log`.
+    fn report(&mut self, policy: AppendFsync, is_behind: bool) -> (Mode, bool) {
         let mut control = self.aof.control.lock();
         let stats = &mut control.stats;
         if let Some(log) = &self.log {
@@ -333,14 +334,15 @@ impl Writer {
             self.aof.progress.notify_all();
         }
         // Otherwise writers would wait, without a word, for a base that may never come.
-        let lacks_base = control.first_base_failed && policy == AppendFsync::Always;
+        let lacks_base =
+            control.first_base_failed && (policy == AppendFsync::Always || control.replaces_log);
         let refusal = disk_error
             .or_else(|| lacks_base.then(|| "its first base could not be written".to_owned()));
         if refusal.is_some() || self.is_refusing_writes {
             self.is_refusing_writes = refusal.is_some();
             self.aof.journal.set_failure(refusal);
         }
-        control.mode
+        (control.mode, control.replaces_log)
     }
 
     fn time_to_sleep(&self, policy: AppendFsync) -> Duration {

@@ -93,8 +93,7 @@ fn read_log(server: &Server) -> Result<Data, Box<dyn AnyError>> {
 /// files stay as they are until the new base is complete. All shards must be locked.
 pub fn restart_log(cx: &Context) {
     [Kind::Rewrite, Kind::Sync].into_iter().for_each(|kind| cx.server.persistence.cancel(kind));
-    cx.server.aof.disable();
-    cx.server.aof.enable();
+    cx.server.aof.restart();
     cx.server.persistence.schedule(Kind::Rewrite);
 }
 

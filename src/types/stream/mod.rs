@@ -11,7 +11,7 @@ mod tests;
 
 pub use build::{GroupBuilder, StreamBuilder};
 pub use entries::{Entries, History, Keep, Trim};
-pub use group::{Consumer, Delivery, Group, Name, Pending};
+pub use group::{Delivery, Group, Name, Pending};
 pub use id::{IdText, StreamId};
 pub use node::{ENTRY_BYTES_MAX, Entry, Node, NodeLimits, Pairs};
 pub use ordered::OrderedMap;

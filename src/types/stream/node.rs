@@ -77,7 +77,7 @@ impl Node {
         node
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 

@@ -1,1 +1,0 @@
-pub use crate::acl::{Acl, User, authenticate, check};

@@ -1,1 +1,0 @@
-pub use crate::aof::{Aof, settings_changed, start};
