@@ -96,20 +96,6 @@ impl Listener {
     }
 }
 
-/// Binds, retrying for a second: the kernel closes the ring of a killed server, and with it the
-/// listeners, a moment after the process has gone.
-fn once_free(bind: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    for _ in 0..100 {
-        match bind() {
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
-                std::thread::sleep(Duration::from_millis(10))
-            }
-            result => return result,
-        }
-    }
-    bind()
-}
-
 fn listen_tcp(host: &str, port: u16, backlog: i32) -> io::Result<Socket> {
     let address: SocketAddr = match host {
         "*" => (Ipv4Addr::UNSPECIFIED, port).into(),
@@ -124,21 +110,19 @@ fn listen_tcp(host: &str, port: u16, backlog: i32) -> io::Result<Socket> {
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
-    once_free(|| socket.bind(&address.into()))?;
+    socket.bind(&address.into())?;
     socket.listen(backlog)?;
     Ok(socket)
 }
 
 fn listen_unix(path: &Path, config: &Config) -> io::Result<Socket> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    once_free(|| {
-        // Only a socket that nobody answers on is a leftover; anything else is somebody's.
-        let is_socket = path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket());
-        if is_socket && UnixStream::connect(path).is_err() {
-            std::fs::remove_file(path)?;
-        }
-        socket.bind(&SockAddr::unix(path)?)
-    })?;
+    // Only a socket that nobody answers on is a leftover; anything else is somebody's.
+    let is_socket = path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket());
+    if is_socket && UnixStream::connect(path).is_err() {
+        std::fs::remove_file(path)?;
+    }
+    socket.bind(&SockAddr::unix(path)?)?;
     if config.unixsocketperm != 0 {
         std::fs::set_permissions(path, PermissionsExt::from_mode(config.unixsocketperm))?;
     }

@@ -46,8 +46,6 @@ struct Worker {
     mailbox: Arc<Mailbox>,
     driver: Box<dyn Driver>,
     listeners: Vec<Listener>,
-    /// Listeners that failed to accept, most likely for want of descriptors.
-    resting_listeners: Vec<usize>,
     slots: Slab<Slot>,
     ready: VecDeque<usize>,
     /// Connections that wait for the journal to progress, or to be retried.
@@ -119,7 +117,6 @@ impl Worker {
             server,
             mailbox,
             driver,
-            resting_listeners: (0..listeners.len()).collect(),
             listeners,
             slots: Slab::new(),
             ready: VecDeque::new(),
@@ -219,8 +216,7 @@ impl Worker {
     }
 
     fn take_events(&mut self, executor: &Executor, timeout: Duration) {
-        let Worker { driver, slots, ready, listeners, resting_listeners, server, mailbox, .. } =
-            self;
+        let Worker { driver, slots, ready, listeners, server, mailbox, .. } = self;
         let polled = driver.poll(timeout, &mut |event| match event {
             Event::Received { slot, bytes } => {
                 executor.stats().reads.add(1);
@@ -238,9 +234,8 @@ impl Worker {
             Event::Accepted { listener, socket: Ok(socket) } => {
                 listeners[listener].admit(socket, server, &server.settings.get())
             }
-            Event::Accepted { listener, socket: Err(error) } => {
+            Event::Accepted { socket: Err(error), .. } => {
                 log::warn!("Accepting client connection: {error}");
-                resting_listeners.push(listener);
             }
         });
         if let Err(error) = polled {
@@ -359,7 +354,7 @@ impl Worker {
     }
 
     fn tick(&mut self, executor: &Executor, ticks: u64) {
-        self.resting_listeners.drain(..).for_each(|listener| self.driver.accept(listener));
+        self.driver.accept();
         self.relief.iter_mut().for_each(Executor::remove_stale_interests);
         if !ticks.is_multiple_of(10) {
             return;

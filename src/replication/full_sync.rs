@@ -10,7 +10,6 @@ use rustix::event::PollFlags;
 
 use super::downstream::Downstream;
 use super::history::new_id;
-use super::resume::Position;
 use super::wire::Wire;
 use crate::io::{FileReader, Open};
 use crate::memory::Overhead;
@@ -87,9 +86,10 @@ fn cut(
     let snapshot = job.cut(Plan::rdb(&server.settings.get(), &server.disk), |_, plan| {
         let mut state = replication.state.lock();
         if state.upstream.is_some() {
-            let Some(Position { offset, .. }) = state.position() else {
-                return replica.drop_link();
-            };
+            let Some(position) = state.position() else { return replica.drop_link() };
+            // SELECT needs no shard, so only one reading of the position is sure to be consistent.
+            let offset = position.offset;
+            plan.aux = position.fields();
             replica.needs_from(offset);
             (place, batch) = (Place::Offset(offset), server.journal.last_batch());
         } else if replica.hello.rdb_only {

@@ -45,7 +45,7 @@ pub fn is_stream_place(id: &str, offset: u64) -> bool {
 }
 
 impl State {
-    /// Where a replica's data stands. It is exact while all shards are locked.
+    /// Where a replica's data stands. It matches the data while all shards are locked.
     pub(super) fn position(&self) -> Option<Position> {
         let upstream = self
             .upstream

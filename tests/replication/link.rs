@@ -58,6 +58,28 @@ fn to_each_peer() {
 }
 
 #[test]
+fn a_replica_of_a_replica_starts_in_the_right_database() {
+    let [first, second, third] =
+        [(); 3].map(|()| Server::start(&["--save", "", "--rdb-del-sync-files", "yes"]));
+    attach(&second, &first);
+    for _ in 0..10 {
+        let mut client = first.client();
+        let writing =
+            std::thread::spawn(move || {
+                (0..20).for_each(|_| {
+                    drop(client.run_all(
+                        (0..90).flat_map(|n| [format!("SELECT {}", n % 3), "INCR n".into()]),
+                    ))
+                });
+            });
+        third.client().ok("REPLICAOF NO ONE");
+        attach(&third, &second);
+        writing.join().unwrap();
+        assert_in_step(&first, &third);
+    }
+}
+
+#[test]
 fn a_chain_follows_a_promotion_without_a_full_sync() {
     let [first, second, third] = [(); 3].map(|()| Server::start(&BACKLOG));
     let writes = Writes::start(&first);

@@ -11,14 +11,13 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 use socket2::Socket;
 
+use super::acceptor::Acceptor;
 use super::{Driver, Event, grow_to};
 
 const EVENTS_MAX: usize = 512;
 const RECEIVE_BYTES: usize = 64 * 1024;
-const ACCEPTS_PER_TURN_MAX: usize = 256;
 const DOORBELL: u64 = u64::MAX;
-/// Listeners count down from here; slots count up from zero.
-const FIRST_LISTENER: u64 = u64::MAX - 1;
+const ACCEPTOR: u64 = u64::MAX - 1;
 
 struct Link {
     socket: Socket,
@@ -31,7 +30,7 @@ struct Link {
 pub struct Epoll {
     epoll: OwnedFd,
     _doorbell: OwnedFd,
-    listeners: Vec<Socket>,
+    acceptor: Acceptor,
     links: Vec<Option<Link>>,
     ready: Vec<epoll::Event>,
     /// Events that calls other than `poll` brought about.
@@ -40,7 +39,7 @@ pub struct Epoll {
 }
 
 impl Epoll {
-    pub fn new(doorbell: OwnedFd, listeners: Vec<Socket>) -> io::Result<Self> {
+    pub fn new(doorbell: OwnedFd, acceptor: Acceptor) -> io::Result<Self> {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         epoll::add(
             &epoll,
@@ -48,11 +47,11 @@ impl Epoll {
             EventData::new_u64(DOORBELL),
             EventFlags::IN | EventFlags::ET,
         )?;
-        listeners.iter().try_for_each(|listener| listener.set_nonblocking(true))?;
+        epoll::add(&epoll, &acceptor, EventData::new_u64(ACCEPTOR), EventFlags::IN)?;
         Ok(Epoll {
             epoll,
             _doorbell: doorbell,
-            listeners,
+            acceptor,
             links: Vec::new(),
             ready: Vec::with_capacity(EVENTS_MAX),
             completed: Vec::new(),
@@ -76,19 +75,6 @@ impl Epoll {
         };
         if changed.is_err() {
             self.completed.push(Event::Sent { slot, buffer: Vec::new(), failed: true });
-        }
-    }
-
-    fn accept_ready(&mut self, listener: usize, handle: &mut dyn FnMut(Event<'_>)) {
-        for _ in 0..ACCEPTS_PER_TURN_MAX {
-            match self.listeners[listener].accept() {
-                Ok((socket, _)) => handle(Event::Accepted { listener, socket: Ok(socket) }),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
-                Err(error) => {
-                    let _ = epoll::delete(&self.epoll, &self.listeners[listener]);
-                    return handle(Event::Accepted { listener, socket: Err(error) });
-                }
-            }
         }
     }
 
@@ -128,12 +114,8 @@ impl Link {
 }
 
 impl Driver for Epoll {
-    fn accept(&mut self, listener: usize) {
-        let data = EventData::new_u64(FIRST_LISTENER - listener as u64);
-        if let Err(error) = epoll::add(&self.epoll, &self.listeners[listener], data, EventFlags::IN)
-        {
-            self.completed.push(Event::Accepted { listener, socket: Err(error.into()) });
-        }
+    fn accept(&mut self) {
+        self.acceptor.resume();
     }
 
     fn attach(&mut self, slot: usize, socket: Socket) {
@@ -170,14 +152,14 @@ impl Driver for Epoll {
         while let Some(epoll::Event { flags, data, .. }) = self.ready.pop() {
             match data.u64() {
                 DOORBELL => {}
-                slot if slot < self.links.len() as u64 => {
+                ACCEPTOR => self.acceptor.accept_ready(handle),
+                slot => {
                     let slot = slot as usize;
                     self.change(slot, |link, completed| link.go_on_sending(slot, completed));
                     if flags != EventFlags::OUT {
                         self.receive(slot, handle);
                     }
                 }
-                listener => self.accept_ready((FIRST_LISTENER - listener) as usize, handle),
             }
         }
         self.completed.drain(..).for_each(handle);

@@ -1,5 +1,6 @@
 //! A worker's sockets, behind completions: io_uring delivers them, and epoll imitates it.
 
+mod acceptor;
 mod buffers;
 mod epoll;
 mod uring;
@@ -40,8 +41,8 @@ pub enum Event<'a> {
 
 /// The driver owns each socket for as long as the kernel might use its descriptor.
 pub trait Driver {
-    /// Starts or resumes accepting on one of the listeners that the driver was given.
-    fn accept(&mut self, listener: usize);
+    /// Starts or resumes accepting on the listeners that the driver was given.
+    fn accept(&mut self);
     /// Takes a socket and starts receiving on it.
     fn attach(&mut self, slot: usize, socket: Socket);
     /// A little more may still arrive after receiving is turned off.
@@ -64,10 +65,11 @@ pub fn open(
     let doorbell = doorbell.try_clone_to_owned()?;
     let listeners =
         listeners.iter().map(|listener| listener.socket.try_clone()).collect::<io::Result<_>>()?;
+    let acceptor = acceptor::Acceptor::new(listeners)?;
     Ok(if use_uring {
-        Box::new(uring::Ring::new(doorbell, listeners)?)
+        Box::new(uring::Ring::new(doorbell, acceptor)?)
     } else {
-        Box::new(epoll::Epoll::new(doorbell, listeners)?)
+        Box::new(epoll::Epoll::new(doorbell, acceptor)?)
     })
 }
 

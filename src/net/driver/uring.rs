@@ -1,13 +1,14 @@
-//! The io_uring driver: multishot accept and receive, and one system call for a turn of the loop.
+//! The io_uring driver: multishot receives, and one system call for a turn of the loop.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::time::Duration;
 
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 use socket2::Socket;
 
+use super::acceptor::Acceptor;
 use super::buffers::{GROUP, ProvidedBuffers};
 use super::{Driver, Event, grow_to};
 
@@ -16,7 +17,7 @@ const SUBMISSIONS: u32 = 128;
 const COMPLETIONS_PER_SUBMISSION: u32 = 8;
 const SEND_BYTES_MAX: usize = 1 << 30;
 
-/// An operation's kind is the low byte of its user data; its slot or listener is the rest.
+/// An operation's kind is the low byte of its user data; its slot is the rest.
 const DOORBELL: u8 = 0;
 const ACCEPT: u8 = 1;
 const RECEIVE: u8 = 2;
@@ -41,7 +42,7 @@ pub struct Ring {
     ring: IoUring,
     buffers: ProvidedBuffers,
     doorbell: OwnedFd,
-    listeners: Vec<Socket>,
+    acceptor: Acceptor,
     links: Vec<Option<Link>>,
     /// Slots that were released with nothing under way.
     idle_releases: Vec<usize>,
@@ -61,13 +62,14 @@ pub fn create(submissions: u32) -> io::Result<IoUring> {
 }
 
 impl Ring {
-    pub fn new(doorbell: OwnedFd, listeners: Vec<Socket>) -> io::Result<Self> {
+    pub fn new(doorbell: OwnedFd, acceptor: Acceptor) -> io::Result<Self> {
         let ring = create(SUBMISSIONS)?;
         // SAFETY: `Ring` keeps both, and is not dropped once a receive has been submitted.
         let buffers = unsafe { ProvidedBuffers::register(&ring)? };
         let (links, idle_releases, backlog) = Default::default();
-        let mut this = Ring { ring, buffers, doorbell, listeners, links, idle_releases, backlog };
+        let mut this = Ring { ring, buffers, doorbell, acceptor, links, idle_releases, backlog };
         this.watch_doorbell();
+        this.watch_acceptor();
         Ok(this)
     }
 
@@ -97,6 +99,11 @@ impl Ring {
         self.push(poll.multi(true).build(), DOORBELL, 0);
     }
 
+    fn watch_acceptor(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.acceptor.as_fd().as_raw_fd()), libc::POLLIN as u32);
+        self.push(poll.build(), ACCEPT, 0);
+    }
+
     fn arm_receive(&mut self, slot: usize) {
         let link = self.link(slot);
         if link.wants_input && !std::mem::replace(&mut link.receive_armed, true) {
@@ -122,19 +129,9 @@ impl Ring {
         let is_last = !cqueue::more(completion.flags());
         match completion.user_data() as u8 {
             DOORBELL if is_last => self.watch_doorbell(),
-            ACCEPT if result < 0 => {
-                handle(Event::Accepted {
-                    listener: index,
-                    socket: Err(io::Error::from_raw_os_error(-result)),
-                });
-            }
             ACCEPT => {
-                // SAFETY: the kernel has just created this descriptor, and nothing else owns it.
-                let socket = Ok(unsafe { Socket::from_raw_fd(result) });
-                handle(Event::Accepted { listener: index, socket });
-                if is_last {
-                    self.accept(index);
-                }
+                self.acceptor.accept_ready(handle);
+                self.watch_acceptor();
             }
             RECEIVE => self.received(index, completion, handle),
             SEND => self.sent(index, result, handle),
@@ -190,9 +187,8 @@ impl Ring {
 }
 
 impl Driver for Ring {
-    fn accept(&mut self, listener: usize) {
-        let accept = opcode::AcceptMulti::new(Fd(self.listeners[listener].as_raw_fd()));
-        self.push(accept.flags(libc::SOCK_CLOEXEC).build(), ACCEPT, listener);
+    fn accept(&mut self) {
+        self.acceptor.resume();
     }
 
     fn attach(&mut self, slot: usize, socket: Socket) {
