@@ -81,6 +81,16 @@ pub fn settle() {
     }
 }
 
+/// Keeps freed pages for longer than mimalloc's one second: buffers for large values are freed and
+/// needed again all the time, and faulting them back in costs more than filling them.
+pub fn delay_purges() {
+    /// `mi_option_purge_delay`, which the bindings do not name.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    const DELAY_MS: std::ffi::c_long = 10_000;
+    // SAFETY: this sets a number, before any other thread exists. The environment still overrides it.
+    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, DELAY_MS) }
+}
+
 /// Returns this thread's free pages to the kernel.
 pub fn purge() {
     // SAFETY: mimalloc allows a collection from any thread at any time.

@@ -45,6 +45,7 @@ pub fn main() -> ExitCode {
 }
 
 fn configure() -> Result<Config, Box<dyn Error>> {
+    crate::memory::delay_purges();
     let mut config = Config::from_args(std::env::args_os().skip(1))?;
     config.maxclients = host::prepare(&config)?.maxclients;
     // A file size limit has to give MISCONF, not end the process.

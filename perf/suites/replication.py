@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from statistics import median
 
 from . import load
 from .bench import Bench, Comparison, Figures, Table
@@ -10,6 +11,8 @@ from .throughput import SET_CASES
 
 #: Without this the peers wait five seconds for more replicas, and drop one that falls behind.
 SETTINGS = ["--repl-diskless-sync-delay", "0", "--client-output-buffer-limit", "replica 0 0 0"]
+#: Short runs without and with a replica, back to back, since a machine's speed drifts.
+PAIRS = 5
 
 
 def attach(replica: Server, primary: Server) -> float:
@@ -18,6 +21,10 @@ def attach(replica: Server, primary: Server) -> float:
     replica.run(f"REPLICAOF 127.0.0.1 {primary.port}")
     wait_until("it syncs", lambda: replica.info("replication")["master_link_status"] == "up", 0.02)
     return time.monotonic() - started
+
+
+def cpu_us(server: Server) -> float:
+    return load.redis_benchmark(server, 1_000_000, SET_CASES[0].options)["cpu_us"]
 
 
 def measure(bench: Bench, product: Product) -> Figures:
@@ -30,14 +37,19 @@ def measure(bench: Bench, product: Product) -> Figures:
         sync_seconds = attach(replica, primary)
         if int(replica.run("DBSIZE")) != load.KEYS:
             raise RuntimeError(f"the replica of {product.name} lacks keys")
-    alone = case.measure(bench, product)["cpu_us"]
+    logged = [*load.durable(case.policy), *SETTINGS]
     with (
-        Server(product, bench.data, [*load.durable(case.policy), *SETTINGS]) as primary,
+        Server(product, bench.data, logged) as alone,
+        Server(product, bench.data, logged) as primary,
         Server(beside, bench.data, load.NO_SAVES) as replica,
     ):
         attach(replica, primary)
-        attached = load.redis_benchmark(primary, case.requests, case.options)["cpu_us"]
-    return {"sync": sync_seconds, "rate": 1e6 / attached, "kept": alone / attached * 100}
+        pairs = [(cpu_us(alone), cpu_us(primary)) for _ in range(PAIRS)]
+    return {
+        "sync": sync_seconds,
+        "rate": median(1e6 / attached for _, attached in pairs),
+        "kept": median(unattached / attached * 100 for unattached, attached in pairs),
+    }
 
 
 def suite(bench: Bench) -> list[Table]:

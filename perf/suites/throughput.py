@@ -32,25 +32,25 @@ class Case:
 
 
 SET_CASES = [
-    Case("everysec, -P 32", 4_000_000, f"{SET} -c 50 -P 32"),
-    Case("always, -P 32", 3_000_000, f"{SET} -c 50 -P 32", "always"),
-    Case("always, -P 1", 200_000, f"{SET} -c 50", "always"),
-    Case("always, one client", 10_000, f"{SET} -c 1", "always"),
-    Case("everysec, -P 1", 400_000, f"{SET} -c 50"),
+    Case("everysec, -P 32", 3_000_000, f"{SET} -c 50 -P 32"),
+    Case("always, -P 32", 2_000_000, f"{SET} -c 50 -P 32", "always"),
+    Case("always, -P 1", 80_000, f"{SET} -c 50", "always"),
+    Case("always, one client", 4_000, f"{SET} -c 1", "always"),
+    Case("everysec, -P 1", 150_000, f"{SET} -c 50"),
 ]
 
 COMMAND_CASES = [
-    Case("GET", 3_000_000, f"-t get {PIPELINED}", keys=1_000_000),
+    Case("GET", 1_000_000, f"-t get {PIPELINED}", keys=1_000_000),
     *(
-        Case(name, 2_000_000, f"-t {name.lower()} {PIPELINED}")
+        Case(name, 1_000_000, f"-t {name.lower()} {PIPELINED}")
         for name in ["INCR", "LPUSH", "HSET", "SADD", "ZADD"]
     ),
-    Case("XADD", 2_000_000, f"{PIPELINED} XADD stream * field {'x' * 100}"),
-    Case("MSET of 10", 300_000, f"-t mset {PIPELINED}"),
-    Case("SET of 4 KB", 200_000, "-t set -d 4096 -r 100000 -c 50 -P 32"),
-    Case("SET of 64 KB", 16_000, "-t set -d 65536 -r 5000 -c 50 -P 32"),
-    Case("memtier 1:1", 2_000_000, f"{MEMTIER} --ratio 1:1", tool=load.memtier),
-    Case("memtier 1:10", 2_000_000, f"{MEMTIER} --ratio 1:10", tool=load.memtier),
+    Case("XADD", 1_000_000, f"{PIPELINED} XADD stream * field {'x' * 100}"),
+    Case("MSET of 10", 150_000, f"-t mset {PIPELINED}"),
+    Case("SET of 4 KB", 100_000, "-t set -d 4096 -r 100000 -c 50 -P 32"),
+    Case("SET of 64 KB", 8_000, "-t set -d 65536 -r 5000 -c 50 -P 32"),
+    Case("memtier 1:1", 1_000_000, f"{MEMTIER} --ratio 1:1", tool=load.memtier),
+    Case("memtier 1:10", 1_000_000, f"{MEMTIER} --ratio 1:10", tool=load.memtier),
 ]
 
 

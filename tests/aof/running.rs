@@ -2,14 +2,7 @@
 
 use std::time::Duration;
 
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
-
 use super::*;
-
-fn limit_file_size(server: &Server, bytes: Option<u64>) {
-    let pid = Pid::from_raw(server.pid() as i32);
-    prlimit(pid, Resource::Fsize, Rlimit { current: bytes, maximum: None }).unwrap();
-}
 
 #[test]
 fn a_kill_loses_no_acknowledged_write() {
@@ -68,7 +61,7 @@ fn a_file_that_cannot_grow_refuses_writes_until_it_can() {
         let mut server = Server::start(policy);
         let (mut writer, mut other) = (server.client(), server.client());
         writer.ok("SET a 1");
-        limit_file_size(&server, Some(100_000));
+        server.limit_file_size(Some(100_000));
         writer.send(&format!("SETRANGE b 0 {}", "x".repeat(200_000)));
         wait_until("the failure shows", || other.info("aof_last_write_status") == "err");
         assert_eq!(
@@ -78,7 +71,7 @@ fn a_file_that_cannot_grow_refuses_writes_until_it_can() {
         assert_eq!(other.run("GET a"), "1");
         assert!(writer.read_within(Duration::from_millis(50)).is_none());
 
-        limit_file_size(&server, None);
+        server.limit_file_size(None);
         assert_eq!(writer.read(), 200_000);
         other.ok("SET d 4");
         server.restart();
@@ -90,7 +83,7 @@ fn a_file_that_cannot_grow_refuses_writes_until_it_can() {
 fn turning_the_log_off_releases_writers_that_a_failing_disk_holds() {
     let server = Server::start(ALWAYS);
     let (mut writer, mut other) = (server.client(), server.client());
-    limit_file_size(&server, Some(100_000));
+    server.limit_file_size(Some(100_000));
     writer.send(&format!("SET a {}", "x".repeat(200_000)));
     wait_until("the failure shows", || other.info("aof_last_write_status") == "err");
     other.ok("CONFIG SET appendonly no");
