@@ -37,7 +37,7 @@ pub use catalog::{BaseFormat, Layout, claim};
 use increment::OpenFile;
 pub use loader::Loader;
 pub use manifest::Manifest;
-pub use reader::{Fault, FaultKind, Reader, Span, starts_with_rdb};
+pub use reader::{Fault, FaultKind, Reader, Span, base_fault, starts_with_rdb};
 pub use repair::{cut_tail, reannotate};
 pub use replay::Target;
 pub use retention::generations;

@@ -137,7 +137,12 @@ impl Recovery<'_> {
             let path = catalog.path(&stray);
             let is_superseded = match stray.name.ends_with(".incr.aof") {
                 true => {
-                    manifest.increments.first().is_some_and(|first| stray.sequence < first.sequence)
+                    // The one just before the first may be a line that was lost from the manifest.
+                    manifest.base.is_some()
+                        && manifest
+                            .increments
+                            .first()
+                            .is_some_and(|first| stray.sequence.saturating_add(1) < first.sequence)
                 }
                 false => manifest.base.is_some(),
             };
@@ -177,7 +182,7 @@ impl Recovery<'_> {
         match &snapshot {
             Some((file, length)) => copy_range(file, 0, *length, &mut base)?,
             None if is_rdb => base.write_all(&empty_rdb())?,
-            None => {}
+            None => base.write_all(&Annotation::default().encode())?,
         }
         base.finish()?;
         OpenFile::create(&**self.disk, &catalog.layout.temp_increment())?;
@@ -218,6 +223,9 @@ impl Recovery<'_> {
     /// Cuts the last file where loading stopped, and makes what was loaded durable before it is served.
     fn mend(&self, ending: &Ending, is_appended_to: bool) -> io::Result<()> {
         let Ending { path, offset, last_annotation, tear } = ending;
+        if let Some(size) = self.disk.size(path)?.filter(|size| size > offset && tear.is_none()) {
+            log::info!("Trimming {} zero bytes from {path:?}, at offset {offset}", size - offset);
+        }
         if let (Some(aside), Some(tear)) = (cut_tail(self.disk, path, *offset)?, tear) {
             log::warn!(
                 "!!! Warning: short read while loading the AOF file {path:?}: {tear}. Truncated it there, \

@@ -43,6 +43,7 @@ fn save_aside(
         aside = first_choice.with_added_extension(number.to_string());
     }
     let mut copy = NewFile::create(disk, &temp_beside(path), None)?;
+    copy.share_access_with(path)?;
     copy_range(file, start, file.size()?.max(start), &mut copy)?;
     copy.commit(&aside)?;
     Ok(aside)
@@ -63,14 +64,22 @@ pub fn cut_tail(disk: &Arc<dyn Disk>, path: &Path, offset: u64) -> io::Result<Op
     Ok(aside)
 }
 
-/// Gives every command of a deliberately edited log a fresh annotation, and drops a torn tail.
+/// Gives every command of a deliberately edited log a fresh annotation, and drops a torn tail if
+/// `may_be_torn`: in any file but the last that would leave a hole in the history.
+///
 /// `start` is 0, or the end of the RDB that the file starts with. Returns where the original went.
 ///
 /// Text that is not commands gives [`io::ErrorKind::InvalidData`] and changes nothing.
-pub fn reannotate(disk: &Arc<dyn Disk>, path: &Path, start: u64) -> io::Result<PathBuf> {
+pub fn reannotate(
+    disk: &Arc<dyn Disk>,
+    path: &Path,
+    start: u64,
+    may_be_torn: bool,
+) -> io::Result<PathBuf> {
     let file = disk.open(path, Open::Read)?;
     let temp = temp_beside(path).with_added_extension("new.aof");
     let mut out = NewFile::create(disk, &temp, None)?;
+    out.share_access_with(path)?;
     copy_range(&file, 0, start, &mut out)?;
     let mut reader = Reader::new(Arc::clone(&file), start)?.unchecked();
     let mut end = start;
@@ -78,7 +87,7 @@ pub fn reannotate(disk: &Arc<dyn Disk>, path: &Path, start: u64) -> io::Result<P
         let span = match reader.next_span() {
             Ok(Some(span)) => span,
             Ok(None) => break,
-            Err(fault) if fault.kind == FaultKind::Torn => break,
+            Err(fault) if fault.kind == FaultKind::Torn && may_be_torn => break,
             Err(fault) => return Err(io::Error::new(io::ErrorKind::InvalidData, fault)),
         };
         let (mut commands, mut args) = (span.commands(), Vec::new());

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::annotation::Annotation;
-use super::reader::{Fault, FaultKind, Reader, Span, starts_with_rdb};
+use super::reader::{Fault, FaultKind, Reader, Span, base_fault, starts_with_rdb};
 use super::{Aof, Layout, Manifest};
 use crate::io::{Disk, File, Open};
 
@@ -57,6 +57,11 @@ impl Replay<'_> {
         let (mut loaded_bytes, total_bytes) = (0, sizes.iter().sum());
         let mut ending = None;
         for (index, (path, size)) in paths.iter().zip(sizes).enumerate() {
+            if size == 0 && index + 1 < paths.len() {
+                log::warn!(
+                    "{path:?} is empty. Unless Redis or a repair left it so, data is missing"
+                );
+            }
             let started = Instant::now();
             let loaded = self.load_file(path, loaded_bytes, total_bytes)?;
             if loaded.offset < size && !(may_be_torn && index + 1 == paths.len()) {
@@ -94,7 +99,7 @@ impl Replay<'_> {
         let is_named_rdb = path.as_os_str().as_encoded_bytes().ends_with(b".base.rdb");
         let is_rdb = is_named_rdb || starts_with_rdb(&*file).map_err(about(path))?;
         let start = if is_rdb { self.load_rdb(path, &file, true)? } else { 0 };
-        let mut reader = Reader::new(file, start).map_err(about(path))?;
+        let mut reader = Reader::new(Arc::clone(&file), start).map_err(about(path))?;
         self.target.begin_log();
         let tear = loop {
             match reader.next_span() {
@@ -107,6 +112,13 @@ impl Replay<'_> {
             }
             self.target.set_progress(earlier_bytes + reader.offset(), total_bytes);
         };
+        if let Some(reason) =
+            base_fault(path, &*file).map_err(about(path))?.filter(|_| tear.is_none())
+        {
+            let fault =
+                Fault { offset: reader.offset(), kind: FaultKind::Damaged, reason: reason.into() };
+            return Err(self.refuse(path, &fault));
+        }
         if reader.missing_flushes() > 0 {
             log::warn!(
                 "{} FLUSHALL or FLUSHDB command(s) were deleted from {path:?}",

@@ -218,6 +218,8 @@ fn select(cx: &mut Context, key: &[u8], request: &mut Request) -> Result<Vec<Vec
     request.sort_by(&mut cx.db, by, &elements)
 }
 
+const ELEMENTS_PER_LOGGED_COMMAND: usize = 1024;
+
 fn sort(cx: &mut Context, args: Args, may_store: bool) -> CommandResult {
     let mut request = Request::parse(cx, args, may_store)?;
     let elements = select(cx, args[1], &mut request)?;
@@ -232,6 +234,16 @@ fn sort(cx: &mut Context, args: Args, may_store: bool) -> CommandResult {
     };
     let mut list = List::default();
     results.for_each(|result| list.push_back(&result.unwrap_or_default()));
+    // Redis breaks ties and compares text differently, so the log gets the result.
+    if cx.db.exists(destination) {
+        cx.log(&[b"DEL", destination]);
+    }
+    let mut elements = list.iter().peekable();
+    while elements.peek().is_some() {
+        let batch = elements.by_ref().take(ELEMENTS_PER_LOGGED_COMMAND);
+        cx.log(&[b"RPUSH", destination].into_iter().chain(batch).collect::<Vec<_>>());
+    }
+    drop(elements);
     if list.is_empty() {
         cx.db.delete(destination);
     } else {

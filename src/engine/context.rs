@@ -152,6 +152,7 @@ impl<'a> Context<'a> {
     pub(super) fn invoke(&mut self, command: &'static Registered, args: Args) -> Invoked {
         let (changes, reply_start) = (self.db.changes, self.reply.bytes.len());
         self.logged = false;
+        self.db.effects.begin_command();
         self.db.writing = command.flags.contains(Flags::WRITE);
         let result = (command.run)(self, args);
         self.db.discard_unused();

@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::mem;
+use std::os::unix::fs::{MetadataExt, chown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -90,7 +91,9 @@ impl NewFile {
     ) -> io::Result<Self> {
         let claim = disk.lock(temp_path)?.ok_or(io::ErrorKind::ResourceBusy)?;
         let file = disk.open(temp_path, Open::Create)?;
-        let (queue, mut idle) = disk.queue(BUFFER_COUNT, BUFFER_BYTES);
+        // Not registered: the memlock limit is small, and the log needs it more.
+        let (queue, _) = disk.queue(0, 0);
+        let mut idle: Vec<_> = (0..BUFFER_COUNT).map(|_| Buffer::new(BUFFER_BYTES)).collect();
         Ok(Self {
             disk: Arc::clone(disk),
             path: temp_path.to_owned(),
@@ -98,7 +101,7 @@ impl NewFile {
             direct: None,
             _claim: claim,
             queue,
-            filling: idle.pop().expect("the queue came with buffers"),
+            filling: idle.pop().expect("there is a buffer"),
             idle,
             filled: 0,
             submitted: 0,
@@ -107,6 +110,18 @@ impl NewFile {
             failure: None,
             finished: false,
         })
+    }
+
+    /// Takes the owner and mode of `original`, so that a tool run as root neither locks the server
+    /// out of its file nor lets others read it.
+    pub fn share_access_with(&self, original: &Path) -> io::Result<()> {
+        if self.file.descriptor().is_none() {
+            return Ok(());
+        }
+        let original = original.metadata()?;
+        // Only root may give a file away.
+        let _ = chown(&self.path, Some(original.uid()), Some(original.gid()));
+        std::fs::set_permissions(&self.path, original.permissions())
     }
 
     /// Makes the contents durable under the temporary name, and returns their size.

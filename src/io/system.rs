@@ -107,7 +107,9 @@ impl Disk for SystemDisk {
         if self.backend == Backend::Uring {
             match RingDriver::new() {
                 Ok(driver) => {
-                    if let Err(error) = driver.register(&mut buffers) {
+                    if buffer_count > 0
+                        && let Err(error) = driver.register(&mut buffers)
+                    {
                         log::info!(
                             "Disk buffers are not registered with io_uring (is memlock low?): {error}"
                         );

@@ -44,6 +44,8 @@ pub struct Effects {
     /// The database and end offset of each stretch of `log`.
     stretches: Vec<(u32, usize)>,
     commands: usize,
+    /// Where the running command's own effects begin in `log`.
+    own_start: usize,
     /// Whether anything but expiry was logged.
     pub(super) wrote: bool,
     /// The keys written, while readers have to wait for writes.
@@ -67,6 +69,23 @@ impl Effects {
             Some((last_db, end)) if *last_db == db as u32 => *end = self.log.len(),
             _ => self.stretches.push((db as u32, self.log.len())),
         }
+    }
+
+    #[inline]
+    pub fn begin_command(&mut self) {
+        self.own_start = self.log.len();
+    }
+
+    /// Logs the removal of something that was due before the running command began, and so has
+    /// to be replayed before any effect that the command has logged already.
+    pub(super) fn log_expiry(&mut self, db: usize, args: &[impl AsRef<[u8]>]) {
+        let end = self.log.len();
+        self.log(db, args);
+        let added = self.log.len() - end;
+        let stretch_start = self.stretches.iter().rev().nth(1).map_or(0, |&(_, end)| end);
+        let start = self.own_start.max(stretch_start);
+        self.log[start..].rotate_right(added);
+        self.own_start = start + added;
     }
 
     #[inline]
@@ -94,6 +113,7 @@ impl Effects {
         if is_transaction {
             record.push(Piece::Commands { db, bytes: b"*1\r\n$4\r\nEXEC\r\n" });
         }
+        self.own_start = 0;
         self.log.clear();
         self.log.shrink_to(KEPT_BYTES_MAX);
     }

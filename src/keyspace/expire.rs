@@ -35,7 +35,7 @@ impl View<'_> {
         }
         self.remove_at(hash, at);
         self.locked.shard_mut(hash.shard()).tally.expired_keys += 1;
-        self.log_incidental(&[b"DEL", key]);
+        self.log_expiry(&[b"DEL", key]);
         self.signal(hash, key);
         self.notify(key, Event { class: KeyspaceEvents::EXPIRED, name: "expired" });
         None
@@ -49,7 +49,7 @@ impl View<'_> {
         if !expired.is_empty() {
             self.locked.shard_mut(hash.shard()).tally.expired_fields += expired.len() as u64;
             let names = expired.iter().map(Vec::as_slice);
-            self.log_incidental(&[b"HDEL", key].into_iter().chain(names).collect::<Vec<_>>());
+            self.log_expiry(&[b"HDEL", key].into_iter().chain(names).collect::<Vec<_>>());
             self.signal(hash, key);
             self.notify(key, Event::hash("hexpired"));
         }

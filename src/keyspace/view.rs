@@ -177,10 +177,17 @@ impl<'a> View<'a> {
         self.log_incidental(args);
     }
 
-    /// As [`View::log`], for what no reply has to wait for, such as an expiry: the time says it.
+    /// As [`View::log`], for what no reply has to wait for, such as a cache inside a value.
     pub fn log_incidental(&mut self, args: &[impl AsRef<[u8]>]) {
         if self.recording {
             self.effects.log(self.index, args);
+        }
+    }
+
+    /// No reply has to wait for this record: the time says the same.
+    pub(super) fn log_expiry(&mut self, args: &[impl AsRef<[u8]>]) {
+        if self.recording {
+            self.effects.log_expiry(self.index, args);
         }
     }
 
@@ -242,6 +249,6 @@ impl<'a> View<'a> {
     pub fn hold_readers_for_new_log(&mut self) {
         // Any record from now on is released only once that base is durable.
         self.effects.barrier = true;
-        self.log_incidental(&["PING"]);
+        self.log(&["PING"]);
     }
 }

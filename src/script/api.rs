@@ -172,18 +172,17 @@ fn sole_integer(lua: &Frame, wrong_count: &'static str) -> Result<i64, Fault> {
 }
 
 fn set_propagation(lua: &mut Frame) -> Returned {
-    with_caller(lua, "set_repl", |lua, caller| {
+    with_caller(lua, "set_repl", |lua, _| {
         let targets = sole_integer(lua, "redis.set_repl() requires two arguments.")?;
         if !(0..=i64::from(TO_LOG | TO_REPLICAS)).contains(&targets) {
             return Err(Fault::reply(
                 "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
             ));
         }
-        if [TO_LOG, TO_REPLICAS].contains(&(targets as i32)) {
+        if targets != i64::from(TO_LOG | TO_REPLICAS) {
             static WARNING: Once = Once::new();
-            WARNING.call_once(|| log::warn!("redis.set_repl: REPL_AOF and REPL_REPLICA act as REPL_ALL, since the log and the replicas share one stream"));
+            WARNING.call_once(|| log::warn!("redis.set_repl: every setting acts as REPL_ALL, since a log with writes left out may not replay"));
         }
-        caller.set_recording(targets != 0);
         Ok(0)
     })
 }

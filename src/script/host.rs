@@ -29,9 +29,6 @@ pub trait Caller {
     /// The protocol in which commands answer the script.
     fn protocol(&mut self) -> &mut Protocol;
 
-    /// Whether the effects of the following commands go to the log and the replicas.
-    fn set_recording(&mut self, recording: bool);
-
     /// Where the script's own result goes.
     fn client_reply(&mut self) -> &mut Reply;
 }

@@ -60,7 +60,6 @@ struct Run<'run, 'cx> {
     scratch: Reply,
     started: Instant,
     was_out_of_memory: bool,
-    was_recording: bool,
     wrote: bool,
     is_busy: bool,
 }
@@ -77,7 +76,6 @@ impl Invocation<'_> {
             scratch: Reply { bytes: SCRATCH.take(), protocol: Protocol::Resp2 },
             started: Instant::now(),
             was_out_of_memory,
-            was_recording: cx.db.recording,
             wrote: false,
             is_busy: false,
             cx,
@@ -95,7 +93,6 @@ impl Invocation<'_> {
 
 impl Run<'_, '_> {
     fn finish(self) {
-        self.cx.db.recording = self.was_recording;
         if self.is_busy {
             self.cx.server.keyspace.set_busy(false);
             *self.cx.server.scripts.busy.lock() = None;
@@ -240,10 +237,6 @@ impl Caller for Run<'_, '_> {
 
     fn protocol(&mut self) -> &mut Protocol {
         &mut self.scratch.protocol
-    }
-
-    fn set_recording(&mut self, recording: bool) {
-        self.cx.db.recording = recording && self.was_recording;
     }
 
     fn client_reply(&mut self) -> &mut Reply {

@@ -21,6 +21,12 @@ impl<'a> Annotator<'a> {
         Annotator { out, pending: Vec::new(), whole: 0, parser: RequestParser::default() }
     }
 
+    /// Ends the base with an empty batch, by which a reader knows that none is missing.
+    pub fn finish(mut self) -> io::Result<()> {
+        self.write_batch()?;
+        self.write_batch()
+    }
+
     fn write_batch(&mut self) -> io::Result<()> {
         let batch = &self.pending[..self.whole];
         self.out.write_all(&Annotation::of(batch).encode())?;
@@ -50,7 +56,6 @@ impl Write for Annotator<'_> {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.write_batch()?;
         self.out.flush()
     }
 }

@@ -1,6 +1,6 @@
 //! Puts a snapshot on disk, as the dump or as a base of the append-only file.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -39,7 +39,7 @@ impl Snapshot {
         if self.format() == Format::Commands {
             let mut annotator = Annotator::new(&mut file);
             self.write_to(keyspace, &mut annotator)?;
-            annotator.flush()?;
+            annotator.finish()?;
         } else {
             self.write_to(keyspace, &mut file)?;
         }

@@ -60,7 +60,8 @@ pub fn run(options: &Options, console: &Console) -> Result<Report, ToolError> {
     let server = Server::new(config, Arc::clone(&log.disk))
         .map_err(|error| ToolError::Failed(error.to_string()))?;
     let last_write_ms = replay(log, &stop, &server, console)?;
-    let (keys, bytes) = write_rdb(&server, output).map_err(ToolError::cannot("write", output))?;
+    let (keys, bytes) =
+        write_rdb(&server, output, log.paths.last()).map_err(ToolError::cannot("write", output))?;
     let path = output.display().to_string();
     let last_write = last_write_ms.map(|ms| format!("; the last write is from {}", show_time(ms)));
     Ok(Report {
@@ -114,7 +115,11 @@ fn replay(
 }
 
 /// Returns the numbers of keys and bytes.
-fn write_rdb(server: &Arc<Server>, path: &Path) -> io::Result<(usize, u64)> {
+fn write_rdb(
+    server: &Arc<Server>,
+    path: &Path,
+    source: Option<&PathBuf>,
+) -> io::Result<(usize, u64)> {
     let mut plan = Plan::rdb(&server.settings.get(), &server.disk);
     plan.functions = server.scripts.libraries();
     let (keys, snapshot) = server.atomically(|cx| {
@@ -123,6 +128,7 @@ fn write_rdb(server: &Arc<Server>, path: &Path) -> io::Result<(usize, u64)> {
     });
     let temp_path = path.with_file_name(format!("temp-restore-{}.rdb", std::process::id()));
     let file = snapshot?.write_file(&server.keyspace, &server.disk, &temp_path, false)?;
+    source.into_iter().try_for_each(|source| file.share_access_with(source))?;
     Ok((keys, file.commit(path)?))
 }
 
@@ -141,6 +147,11 @@ fn walk(
     for (index, path) in log.paths.iter().enumerate() {
         let damaged = |reason: String| ToolError::Damaged(format!("{}: {reason}", path.display()));
         let file = log.disk.open(path, Open::Read).map_err(ToolError::cannot("open", path))?;
+        if let Some(reason) =
+            aof::base_fault(path, &*file).map_err(ToolError::cannot("read", path))?
+        {
+            return Err(damaged(reason.into()));
+        }
         let (start, shown) = (visitor.begin(&file).map_err(damaged)?, progress.position());
         let size = file.size().map_err(ToolError::cannot("read", path))?;
         let is_last = index + 1 == log.paths.len();

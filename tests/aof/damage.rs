@@ -175,3 +175,29 @@ fn a_command_that_is_unknown_or_fails_stops_start_up() {
         );
     }
 }
+
+#[test]
+fn a_base_of_commands_that_is_cut_between_batches_is_refused() {
+    let args = [EVERYSEC, &["--aof-use-rdb-preamble", "no"]].concat();
+    let mut server = Server::start(&args);
+    server.client().run_all((0..5000).map(|n| format!("SET key{n} value")));
+    server.client().run("BGREWRITEAOF");
+    server.wait_for_log("Background AOF rewrite finished successfully");
+    server.kill();
+    edit(&aof_file(&server, "2.base.aof"), |bytes| {
+        let second_batch = memchr::memmem::find_iter(bytes, "#RK1").nth(1).unwrap();
+        bytes.truncate(second_batch);
+    });
+    assert_mentions(&server.fail_restart_with(&args).log, &["2.base.aof", "lacks the empty batch"]);
+}
+
+#[test]
+fn an_increment_that_has_dropped_out_of_the_manifest_is_missed() {
+    let mut server = Server::start(&[EVERYSEC, &["--rdb-key-save-delay", "100000000"]].concat());
+    server.client().run_all(["SET a 1", "BGREWRITEAOF", "SET b 2"]);
+    server.kill();
+    let manifest = fs::read_to_string(aof_file(&server, "manifest")).unwrap();
+    let lines = manifest.split_inclusive('\n').filter(|line| !line.contains("1.incr"));
+    fs::write(aof_file(&server, "manifest"), lines.collect::<String>()).unwrap();
+    assert_mentions(&server.fail_restart_with(EVERYSEC).log, &["1.incr.aof", "does not list it"]);
+}

@@ -135,3 +135,17 @@ fn public_samples_hold_what_redis_serves() {
         contents.assert_held_by(&start(Some(Peer::Redis70), Medium::Rdb, dir.path()), &name);
     }
 }
+
+#[test]
+#[ignore = "needs Redis 7.0"]
+fn results_that_redis_would_compute_differently_are_logged_as_results() {
+    let mut server = Server::start(&["--appendonly", "yes"]);
+    let sorts = ["RPUSH l c b a", "SORT l BY w_* ALPHA STORE sorted"];
+    let ranges = ["ZADD z 1 b 2 a", "ZRANGESTORE stored z [b + BYLEX", "ZREMRANGEBYLEX z [b +"];
+    server.client().run_all(sorts.into_iter().chain(ranges));
+    let contents = crate::support::contents::Contents::of(&server);
+    assert!(server.terminate().success());
+    let redis =
+        Server::builder().peer(Peer::Redis70).dir(server.dir()).args(&["--appendonly", "yes"]);
+    contents.assert_held_by(&redis.start(), "replayed by Redis");
+}

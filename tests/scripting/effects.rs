@@ -61,14 +61,15 @@ fn effects_survive_a_crash_even_if_random_or_followed_by_an_error() {
 }
 
 #[test]
-fn effects_can_be_kept_out_of_the_log() {
+fn set_repl_cannot_make_a_log_that_fails_to_replay() {
     let mut server = Server::start(&["--appendonly", "yes"]);
     let script = "
-        redis.set_repl(redis.REPL_NONE) redis.call('SET', 'scratch', 1)
-        redis.set_repl(redis.REPL_ALL) return redis.call('SET', 'kept', 1)";
+        redis.set_repl(redis.REPL_NONE) redis.call('RPUSH', 'list', 'a')
+        redis.set_repl(redis.REPL_ALL) return redis.call('LSET', 'list', 0, 'b')";
     assert_eq!(eval(&mut server.client(), script), "OK");
+    server.wait_for_log("acts as REPL_ALL");
     server.restart();
-    assert_eq!(server.client().run("KEYS *").texts(), ["kept"]);
+    assert_eq!(server.client().run("LRANGE list 0 -1").texts(), ["b"]);
 }
 
 #[test]

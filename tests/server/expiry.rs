@@ -46,3 +46,20 @@ fn scan_returns_every_key_of_a_growing_database() {
     }
     assert_eq!(seen.len(), 2000);
 }
+
+#[test]
+fn a_destination_that_expires_inside_a_command_replays_in_order() {
+    let mut server = Server::start(&["--appendonly", "yes", "--enable-debug-command", "yes"]);
+    let mut client = server.client();
+    client.run_all([
+        "DEBUG SET-ACTIVE-EXPIRE 0",
+        "SET from x",
+        "HSET hash a 1 b 2",
+        "HPEXPIRE hash 1 FIELDS 1 a",
+        "SET text old PX 1",
+    ]);
+    wait_until("they are due", || client.run("KEYS text").items().is_empty());
+    client.run_all(["BITOP ONE text from", "BITOP ONE hash from"]);
+    server.restart();
+    assert_eq!(server.client().run("MGET text hash").texts(), ["x", "x"]);
+}

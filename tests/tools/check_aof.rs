@@ -128,6 +128,40 @@ fn an_edited_log_loads_once_it_is_accepted() {
 }
 
 #[test]
+fn an_accepted_log_keeps_its_mode() {
+    use std::os::unix::fs::PermissionsExt;
+    let server = three_writes(&[]);
+    let path = log_path(&server, "1.incr.aof");
+    replace_in(&path, "second", "SECOND");
+    fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
+    let report = tool(server.dir(), "check-aof --accept-edits --json appendonlydir").json(0);
+    for file in [path, server.dir().join(report["kept"][0].as_str().unwrap())] {
+        assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    }
+}
+
+#[test]
+fn an_emptied_base_is_neither_valid_nor_restored() {
+    let server = three_writes(&[]);
+    fs::write(log_path(&server, "1.base.rdb"), "").unwrap();
+    for line in
+        ["check-aof appendonlydir", "restore --at 4000000000 --output out.rdb appendonlydir"]
+    {
+        tool(server.dir(), line).assert_says(1, "does not start as an RDB");
+    }
+}
+
+#[test]
+fn an_edit_may_not_leave_a_hole_before_a_later_file() {
+    let (mut server, mut client) = start_logging(&["--rdb-key-save-delay", "100000000"]);
+    client.run_all(["SET a first", "BGREWRITEAOF", "SET b second"]);
+    server.kill();
+    replace_in(&log_path(&server, "1.incr.aof"), "first\r\n", "fir");
+    tool(server.dir(), "check-aof --accept-edits appendonlydir")
+        .assert_says(1, "ends inside a command");
+}
+
+#[test]
 fn the_log_of_a_running_server_can_be_checked_but_not_changed() {
     let (server, mut client) = start_logging(&[]);
     client.ok("SET a 1");

@@ -9,6 +9,7 @@ mod tests;
 mod window;
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::annotation::{ANNOTATION_BYTES, Annotation, Fingerprint, PREFIX, count_zeros};
@@ -58,6 +59,26 @@ pub fn starts_with_rdb(file: &dyn File) -> io::Result<bool> {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
         read => read.map(|()| matches!(&magic, b"REDIS" | b"VALKE")),
     }
+}
+
+/// Why a rewrite's base is not whole, if it is not. Reading cannot tell: a base that was cut short
+/// between two batches holds nothing but sound ones.
+pub fn base_fault(path: &Path, file: &dyn File) -> io::Result<Option<&'static str>> {
+    let name = path.as_os_str().as_encoded_bytes();
+    if name.ends_with(b".base.rdb") {
+        return Ok((!starts_with_rdb(file)?).then_some("it does not start as an RDB"));
+    }
+    let last_line = file.size()?.checked_sub(ANNOTATION_BYTES as u64);
+    let Some(last_line) = last_line.filter(|_| name.ends_with(b".base.aof")) else {
+        return Ok(None);
+    };
+    let annotation_at = |offset| {
+        let mut line = [0; ANNOTATION_BYTES];
+        file.read_exact_at(&mut line, offset).map(|()| Annotation::decode(&line))
+    };
+    let is_sealed = annotation_at(last_line)?.is_some_and(|last| last.commands.length == 0);
+    let is_ours = annotation_at(0)?.is_some();
+    Ok((is_ours && !is_sealed).then_some("the base lacks the empty batch that ends it"))
 }
 
 impl Reader {

@@ -7,6 +7,7 @@ use std::ops::Range;
 use super::{Entry, reply_with_entries, store};
 use crate::commands::list::index_range;
 use crate::commands::prelude::*;
+use crate::number::format_int;
 use crate::number::parse_f64;
 use crate::types::ZSet;
 use crate::types::list::End;
@@ -76,11 +77,21 @@ pub fn count(cx: &mut Context, args: Args, by: By) -> CommandResult {
 /// The ZREMRANGEBY commands.
 pub fn remove_range(cx: &mut Context, args: Args, by: By) -> CommandResult {
     let interval = Interval::parse(by, args[2], args[3])?;
-    let removed = cx.db.get_mut::<ZSet>(args[1])?.map_or(0, |zset| {
+    let ranks = cx.db.get_mut::<ZSet>(args[1])?.map_or(0..0, |zset| {
         let ranks = interval.ranks(zset);
         zset.remove_range(ranks.clone());
-        ranks.len()
+        ranks
     });
+    let removed = ranks.len();
+    // Over unequal scores a lex range is each server's own guess, so the log gets the ranks.
+    if matches!(by, By::Member) && removed > 0 {
+        cx.log(&[
+            b"ZREMRANGEBYRANK",
+            args[1],
+            &format_int(ranks.start),
+            &format_int(ranks.end - 1),
+        ]);
+    }
     let event = match by {
         By::Rank => "zremrangebyrank",
         By::Score => "zremrangebyscore",
@@ -181,7 +192,17 @@ pub fn fixed_range(cx: &mut Context, args: Args, by: By, from: End) -> CommandRe
 
 pub fn zrangestore(cx: &mut Context, args: Args) -> CommandResult {
     let query = Query::parse(&args[3..], Form { stores: true, ..Form::default() })?;
-    let result = cx.db.get::<ZSet>(args[2])?.map(|zset| query.select(zset).1.collect());
-    store(cx, args[1], result.unwrap_or_default(), Event::zset("zrangestore"), 1);
+    let source = cx.db.get::<ZSet>(args[2])?;
+    let result: ZSet = source.map(|zset| query.select(zset).1.collect()).unwrap_or_default();
+    // As in `remove_range`, a lex range is logged by its ranks.
+    if args[5..].iter().any(|arg| is(arg, "bylex")) {
+        if let Some(first) = result.iter().next().and_then(|(member, _)| source?.rank(member)) {
+            let (first, last) = (format_int(first), format_int(first + result.len() - 1));
+            cx.log(&[b"ZRANGESTORE", args[1], args[2], &first, &last]);
+        } else if cx.db.exists(args[1]) {
+            cx.log(&[b"DEL", args[1]]);
+        }
+    }
+    store(cx, args[1], result, Event::zset("zrangestore"), 1);
     Ok(())
 }

@@ -82,7 +82,7 @@ impl Finding {
         if aof::starts_with_rdb(&*file)? && !finding.read_rdb(&file, progress)? {
             return Ok(finding);
         }
-        let mut reader = Reader::new(file, finding.rdb_bytes)?;
+        let mut reader = Reader::new(Arc::clone(&file), finding.rdb_bytes)?;
         if let Err(fault) = finding.read_commands(&mut reader, moment, progress) {
             let trouble = match fault.kind {
                 FaultKind::Unreadable => return Err(io::Error::other(fault)),
@@ -90,6 +90,10 @@ impl Finding {
                 FaultKind::Damaged => Trouble::Damaged,
             };
             finding.trouble = Some((trouble, fault.reason));
+        } else if let Some(reason) = aof::base_fault(path, &*file)? {
+            let is_rdb = path.extension().is_some_and(|extension| extension == "rdb");
+            finding.trouble =
+                Some((if is_rdb { Trouble::DamagedRdb } else { Trouble::Damaged }, reason.into()));
         }
         Ok(finding)
     }

@@ -115,12 +115,15 @@ fn accept_edits(log: &LogFiles, findings: &[Finding]) -> Result<Vec<PathBuf>, To
     let is_edited =
         |finding: &&Finding| matches!(finding.trouble, Some((Trouble::Damaged | Trouble::Torn, _)));
     let accept = |Finding { path, rdb_bytes, .. }: &Finding| {
-        aof::reannotate(&log.disk, path, *rdb_bytes).map_err(|error| match error.kind() {
-            std::io::ErrorKind::InvalidData => {
-                ToolError::Damaged(format!("{} is not a list of commands: {error}", path.display()))
-            }
-            _ => ToolError::cannot("rewrite", path)(error),
-        })
+        aof::reannotate(&log.disk, path, *rdb_bytes, log.paths.last() == Some(path)).map_err(
+            |error| match error.kind() {
+                std::io::ErrorKind::InvalidData => ToolError::Damaged(format!(
+                    "{} is not a list of commands: {error}",
+                    path.display()
+                )),
+                _ => ToolError::cannot("rewrite", path)(error),
+            },
+        )
     };
     findings.iter().filter(is_edited).map(accept).collect()
 }
