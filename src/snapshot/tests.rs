@@ -110,7 +110,7 @@ fn commands_in_any_pieces_come_out_in_checked_batches() {
         let piece = rest.split_off(..random.usize(1..3000).min(rest.len())).unwrap();
         annotator.write_all(piece).unwrap();
     }
-    annotator.flush().unwrap();
+    annotator.finish().unwrap();
     let file = SystemDisk::shared(Backend::Threads).open(file.path(), Open::Read).unwrap();
     let (mut reader, mut read) = (crate::aof::Reader::new(file, 0).unwrap(), Vec::new());
     while let Some(span) = reader.next_span().unwrap() {
