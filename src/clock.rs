@@ -1,11 +1,11 @@
 //! Wall-clock time, which is what expiry times and Redis's replies are measured in.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use rustix::time::{ClockId, clock_gettime};
 
 #[inline]
 pub fn unix_us() -> i64 {
-    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    elapsed.as_secs() as i64 * 1_000_000 + i64::from(elapsed.subsec_micros())
+    let now = clock_gettime(ClockId::Realtime);
+    now.tv_sec * 1_000_000 + now.tv_nsec / 1000
 }
 
 #[inline]

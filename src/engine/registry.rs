@@ -84,7 +84,16 @@ impl Unresolved {
     }
 }
 
+/// A name of up to 15 bytes as a number: its bytes in lower case, and its length.
+#[inline]
+fn packed(name: &[u8]) -> Option<u128> {
+    let pack = |packed: u128, byte: &u8| (packed << 8) | u128::from(byte.to_ascii_lowercase());
+    (name.len() < 16).then(|| name.iter().fold(name.len() as u128, pack))
+}
+
 pub struct Registry {
+    /// The names that fit in a number, which is found without a trip through memory.
+    by_short_name: ahash::AHashMap<u128, &'static Registered>,
     by_name: ahash::AHashMap<Box<[u8]>, &'static Registered>,
 }
 
@@ -107,22 +116,21 @@ impl Registry {
                 return Err(format!("{place}: the command '{}' already exists", to.escape_ascii()));
             }
         }
-        Ok(Registry { by_name })
+        let short = by_name.iter().filter_map(|(name, &command)| Some((packed(name)?, command)));
+        Ok(Registry { by_short_name: short.collect(), by_name })
     }
 
     /// A top-level command, by its name in any case.
     #[inline]
     pub fn get(&self, name: &[u8]) -> Option<&'static Registered> {
-        let mut lower = [0; 32];
-        let Some(lower) = lower.get_mut(..name.len()) else {
-            return self
+        match packed(name) {
+            Some(packed) => self.by_short_name.get(&packed).copied(),
+            None => self
                 .by_name
                 .iter()
                 .find(|(known, _)| known.eq_ignore_ascii_case(name))
-                .map(|(_, &command)| command);
-        };
-        lower.iter_mut().zip(name).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
-        self.by_name.get(&*lower).copied()
+                .map(|(_, &command)| command),
+        }
     }
 
     /// The command or subcommand that will take these arguments, of which there is at least one.
