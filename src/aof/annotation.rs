@@ -121,7 +121,7 @@ fn read_hex(digits: &[u8]) -> Option<u64> {
 }
 
 pub fn unix_time_ms() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+    crate::clock::unix_ms().max(0) as u64
 }
 
 #[cfg(test)]

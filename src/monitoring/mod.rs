@@ -40,7 +40,7 @@ impl Default for Monitoring {
             latencies: Latencies::default(),
             monitors: Monitors::default(),
             started: Instant::now(),
-            run_id: std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect(),
+            run_id: crate::replication::new_id(),
         }
     }
 }

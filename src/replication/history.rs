@@ -11,6 +11,7 @@ const BLOCK_BYTES: usize = 256 * 1024;
 /// Released batches whose offsets are remembered, for WAIT.
 const RELEASED_MARKS_MAX: usize = 4096;
 
+/// Forty random hexadecimal digits, the form of all of Redis's ids.
 pub fn new_id() -> String {
     std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect()
 }

@@ -23,6 +23,7 @@ use parking_lot::Mutex;
 use downstream::Downstream;
 pub use downstream::{Hello, Wanted, serve_replica};
 use history::History;
+pub use history::new_id;
 pub use info::{write_info, write_role, write_stats};
 pub use resume::save_position;
 pub use upstream::Upstream;
@@ -324,7 +325,7 @@ fn switch_role(server: &Arc<Server>, primary: Option<Primary>, mut db: usize) {
             .filter(|client| client.status.lock().waiting == Waiting::Blocked);
         blocked.for_each(|client| client.unblock(true));
     } else {
-        state.history.rename(history::new_id());
+        state.history.rename(new_id());
         // They come back at once, and learn the new id without a full sync.
         state.drop_replicas();
         replication.mark_start(state);
