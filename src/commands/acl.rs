@@ -22,7 +22,7 @@ const SUBCOMMANDS: &[Command] = &[
     Command::new("acl|dryrun", -4, dryrun, ADMIN, &[]),
     Command::new("acl|genpass", -2, genpass, ANYONE, &[]),
     Command::new("acl|getuser", 3, getuser, ADMIN, &[]),
-    Command::new("acl|help", 2, help, &[F::LOADING, F::STALE], &[]),
+    Command::new("acl|help", 2, show_help, &[F::LOADING, F::STALE], &[]),
     Command::new("acl|list", 2, list, ADMIN, &[]),
     Command::new("acl|load", 2, load, ADMIN, &[]),
     Command::new("acl|log", -2, log, ADMIN, &[]),
@@ -198,7 +198,7 @@ fn save(cx: &mut Context, _: Args) -> CommandResult {
     })
 }
 
-fn help(cx: &mut Context, _: Args) -> CommandResult {
+fn show_help(cx: &mut Context, _: Args) -> CommandResult {
     let lines = [
         "CAT [<category>]",
         "    Name the categories, or the commands in one.",
@@ -225,6 +225,5 @@ fn help(cx: &mut Context, _: Args) -> CommandResult {
         "WHOAMI",
         "    Name this connection's user.",
     ];
-    cx.reply.help("ACL", &lines);
-    Ok(())
+    help(cx, "ACL", &lines)
 }

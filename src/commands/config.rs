@@ -13,7 +13,7 @@ const ADMIN: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];
 
 const SUBCOMMANDS: &[Command] = &[
     Command::new("config|get", -3, get, ADMIN, &[]),
-    Command::new("config|help", 2, help, &[F::LOADING, F::STALE], &[]),
+    Command::new("config|help", 2, show_help, &[F::LOADING, F::STALE], &[]),
     Command::new("config|resetstat", 2, resetstat, ADMIN, &[]).all_shards(),
     Command::new("config|rewrite", 2, rewrite, ADMIN, &[]),
     Command::new("config|set", -4, set, ADMIN, &[]).all_shards(),
@@ -189,7 +189,7 @@ fn resetstat(cx: &mut Context, _: Args) -> CommandResult {
     Ok(())
 }
 
-fn help(cx: &mut Context, _: Args) -> CommandResult {
+fn show_help(cx: &mut Context, _: Args) -> CommandResult {
     let lines = [
         "GET <pattern> [<pattern> ...]",
         "    Show the directives whose names match, with their values.",
@@ -200,6 +200,5 @@ fn help(cx: &mut Context, _: Args) -> CommandResult {
         "REWRITE",
         "    Bring the config file in line with the running configuration.",
     ];
-    cx.reply.help("CONFIG", &lines);
-    Ok(())
+    help(cx, "CONFIG", &lines)
 }

@@ -22,7 +22,7 @@ pub const COMMANDS: &[Command] = &[
             subcommand("function|delete", 3, delete, SHRINKING).all_shards(),
             subcommand("function|dump", 2, dump, &[F::NOSCRIPT]).all_shards(),
             subcommand("function|flush", -2, flush, SHRINKING).all_shards(),
-            subcommand("function|help", 2, help, &[F::LOADING, F::STALE]),
+            subcommand("function|help", 2, show_help, &[F::LOADING, F::STALE]),
             subcommand("function|kill", 2, |cx, _| cx.kill_script(Dialect::Function), WHILE_BUSY),
             subcommand("function|list", -2, list, &[F::NOSCRIPT]).all_shards(),
             subcommand("function|load", -3, load, GROWING).all_shards(),
@@ -199,7 +199,7 @@ fn stats(cx: &mut Context, _: Args) -> CommandResult {
     Ok(())
 }
 
-fn help(cx: &mut Context, _: Args) -> CommandResult {
+fn show_help(cx: &mut Context, _: Args) -> CommandResult {
     let lines = [
         "LOAD [REPLACE] <code>",
         "    Load a library. Its first line is #!lua name=<library>.",
@@ -219,6 +219,5 @@ fn help(cx: &mut Context, _: Args) -> CommandResult {
         "    Load the libraries of a payload, all or none. APPEND fails if a name is taken, REPLACE",
         "    overwrites libraries of the same name, and FLUSH removes all others.",
     ];
-    cx.reply.help("FUNCTION", &lines);
-    Ok(())
+    help(cx, "FUNCTION", &lines)
 }

@@ -17,7 +17,7 @@ pub const COMMANDS: &[Command] = &[
             subcommand("script|debug", 3, debug, &[F::NOSCRIPT]),
             subcommand("script|exists", -3, exists, &[F::NOSCRIPT]).all_shards(),
             subcommand("script|flush", -2, flush, &[F::NOSCRIPT]).all_shards(),
-            subcommand("script|help", 2, help, &[F::LOADING, F::STALE]),
+            subcommand("script|help", 2, show_help, &[F::LOADING, F::STALE]),
             subcommand(
                 "script|kill",
                 2,
@@ -138,7 +138,7 @@ fn debug(cx: &mut Context, args: Args) -> CommandResult {
     Ok(())
 }
 
-fn help(cx: &mut Context, _: Args) -> CommandResult {
+fn show_help(cx: &mut Context, _: Args) -> CommandResult {
     let lines = [
         "DEBUG NO",
         "    Accepted for compatibility. There is no debugger.",
@@ -151,6 +151,5 @@ fn help(cx: &mut Context, _: Args) -> CommandResult {
         "LOAD <script>",
         "    Compile and cache a script, and return its SHA1.",
     ];
-    cx.reply.help("SCRIPT", &lines);
-    Ok(())
+    help(cx, "SCRIPT", &lines)
 }

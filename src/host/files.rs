@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 /// Replaces a file atomically and durably, keeping its mode, its owner and any symbolic link to it.
@@ -13,10 +13,7 @@ pub fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
     let mut temp = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temp_path)?;
     let mut swap = || {
         if let Ok(old) = path.metadata() {
-            // Only root may give a file away; others can still keep its group.
-            let _ = fchown(&temp, Some(old.uid()), Some(old.gid()))
-                .or_else(|_| fchown(&temp, None, Some(old.gid())));
-            temp.set_permissions(old.permissions())?;
+            crate::io::copy_access(&temp, &old)?;
         }
         temp.write_all(contents)?;
         temp.sync_all()?;

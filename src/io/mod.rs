@@ -22,7 +22,7 @@ use std::time::Duration;
 pub use buffer::{BLOCK_BYTES, Buffer};
 pub use queue::{Completion, Queue, Request};
 pub use stream::{FileReader, NewFile};
-pub use system::{Backend, SystemDisk};
+pub use system::{Backend, SystemDisk, copy_access};
 
 /// What a disk is assumed to write whole or not at all.
 pub const SECTOR_BYTES: usize = 512;

@@ -2,11 +2,12 @@
 
 use std::io::{self, Read, Write};
 use std::mem;
-use std::os::unix::fs::{MetadataExt, chown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{BLOCK_BYTES, Buffer, Disk, File, Lock, Open, Queue, Request, directory_of};
+use super::{
+    BLOCK_BYTES, Buffer, Disk, File, Lock, Open, Queue, Request, copy_access, directory_of,
+};
 
 const BUFFER_COUNT: usize = 4;
 /// Tiny under test, so that small files also have several writes in flight.
@@ -118,10 +119,7 @@ impl NewFile {
         if self.file.descriptor().is_none() {
             return Ok(());
         }
-        let original = original.metadata()?;
-        // Only root may give a file away.
-        let _ = chown(&self.path, Some(original.uid()), Some(original.gid()));
-        std::fs::set_permissions(&self.path, original.permissions())
+        copy_access(&std::fs::File::open(&self.path)?, &original.metadata()?)
     }
 
     /// Makes the contents durable under the temporary name, and returns their size.

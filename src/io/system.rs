@@ -4,7 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -87,9 +87,8 @@ impl Disk for SystemDisk {
     /// take one and then see that nobody else has.
     fn lock(&self, path: &Path) -> io::Result<Option<Lock>> {
         let dir = fs::File::open(directory_of(path))?;
-        let mut digest = crc64fast::Digest::new();
-        digest.write(path.file_name().unwrap_or_default().as_bytes());
-        let byte = (digest.sum64() >> 2) as libc::off_t;
+        let name = path.file_name().unwrap_or_default().as_bytes();
+        let byte = (crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Xz, name) >> 2) as libc::off_t;
         let rival = lock_byte(&dir, libc::F_OFD_SETLK, libc::F_RDLCK, byte)
             .and_then(|_| lock_byte(&dir, libc::F_OFD_GETLK, libc::F_WRLCK, byte))
             .unwrap_or_else(|error| {
@@ -125,6 +124,14 @@ impl Disk for SystemDisk {
     fn now(&self) -> Duration {
         self.started.elapsed()
     }
+}
+
+/// Gives `file` the mode of `original`, and as much of its ownership as this process may.
+pub fn copy_access(file: &fs::File, original: &fs::Metadata) -> io::Result<()> {
+    // Only root may give a file away; others can still keep its group.
+    let _ = fchown(file, Some(original.uid()), Some(original.gid()))
+        .or_else(|_| fchown(file, None, Some(original.gid())));
+    file.set_permissions(original.permissions())
 }
 
 /// Returns the lock type that the kernel reports back.

@@ -115,7 +115,7 @@ pub fn delete_consumer(cx: &mut Context, args: Args) -> CommandResult {
     Ok(())
 }
 
-pub fn help(cx: &mut Context, _: Args) -> CommandResult {
+pub fn show_help(cx: &mut Context, _: Args) -> CommandResult {
     let lines = [
         "CREATE <key> <group> <id|$> [MKSTREAM] [ENTRIESREAD <count>]",
         "    Add a group that reads on from <id>. MKSTREAM makes the stream if it is missing.",
@@ -128,6 +128,5 @@ pub fn help(cx: &mut Context, _: Args) -> CommandResult {
         "SETID <key> <group> <id|$> [ENTRIESREAD <count>]",
         "    Make a group read on from <id>.",
     ];
-    cx.reply.help("XGROUP", &lines);
-    Ok(())
+    help(cx, "XGROUP", &lines)
 }

@@ -127,7 +127,7 @@ pub fn consumers(cx: &mut Context, args: Args) -> CommandResult {
     Ok(())
 }
 
-pub fn help(cx: &mut Context, _: Args) -> CommandResult {
+pub fn show_help(cx: &mut Context, _: Args) -> CommandResult {
     let lines = [
         "CONSUMERS <key> <group>",
         "    List a group's consumers.",
@@ -136,6 +136,5 @@ pub fn help(cx: &mut Context, _: Args) -> CommandResult {
         "STREAM <key> [FULL [COUNT <count>]]",
         "    Describe a stream. FULL adds its entries, groups and pending lists, <count> of each.",
     ];
-    cx.reply.help("XINFO", &lines);
-    Ok(())
+    help(cx, "XINFO", &lines)
 }

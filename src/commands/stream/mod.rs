@@ -51,13 +51,13 @@ pub const COMMANDS: &[Command] = &[
         Command::new("xgroup|destroy", 4, group::destroy, WRITES, STREAM).key(2, Write),
         Command::new("xgroup|createconsumer", 5, group::create_consumer, GROWS, STREAM).key(2, Write),
         Command::new("xgroup|delconsumer", 5, group::delete_consumer, WRITES, STREAM).key(2, Write),
-        Command::new("xgroup|help", 2, group::help, HELPS, STREAM),
+        Command::new("xgroup|help", 2, group::show_help, HELPS, STREAM),
     ]),
     Command::container("xinfo", &[
         Command::new("xinfo|stream", -3, info::stream, READS, STREAM).key(2, Read),
         Command::new("xinfo|groups", 3, info::groups, READS, STREAM).key(2, Read),
         Command::new("xinfo|consumers", 4, info::consumers, READS, STREAM).key(2, Read),
-        Command::new("xinfo|help", 2, info::help, HELPS, STREAM),
+        Command::new("xinfo|help", 2, info::show_help, HELPS, STREAM),
     ]),
 ];
 
