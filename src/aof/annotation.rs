@@ -1,6 +1,6 @@
 //! The line before each batch, which Redis skips as a comment. `docs/durability.md` has its layout.
 
-use crc64fast::Digest;
+use crc_fast::{CrcAlgorithm::Crc64Xz, Digest};
 
 const COMMANDS_MAGIC: &[u8] = b"#RK1 ";
 const FLUSH_MAGIC: &[u8] = b"#RKF ";
@@ -24,13 +24,13 @@ pub struct Fingerprint {
 
 impl Fingerprint {
     pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
-        let (mut digest, mut length, mut zeros) = (Digest::new(), 0, 0u32);
+        let (mut digest, mut length, mut zeros) = (Digest::new(Crc64Xz), 0, 0u32);
         for part in parts {
-            digest.write(part);
+            digest.update(part);
             length += part.len() as u64;
             zeros = zeros.wrapping_add(count_zeros(part));
         }
-        Self { length, zeros, crc: digest.sum64() }
+        Self { length, zeros, crc: digest.finalize() }
     }
 }
 
@@ -76,9 +76,8 @@ impl Annotation {
             write_hex(&mut line[at..at + digits], value);
             at += digits + 1;
         }
-        let mut digest = Digest::new();
-        digest.write(&line[..CHECK_START]);
-        write_hex(&mut line[CHECK_START..][..CHECK_DIGITS], digest.sum64());
+        let check = crc_fast::checksum(Crc64Xz, &line[..CHECK_START]);
+        write_hex(&mut line[CHECK_START..][..CHECK_DIGITS], check);
         line[ANNOTATION_BYTES - 2..].copy_from_slice(b"\r\n");
         line
     }
@@ -141,6 +140,18 @@ mod tests {
         );
         assert_eq!(Annotation::decode(&line), Some(annotation));
         assert_eq!(Annotation::of(b"").commands, Fingerprint::default());
+    }
+
+    #[test]
+    fn the_crc_agrees_with_an_independent_one_at_any_length_and_split() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for length in (0..600).chain([4096, 70_001]) {
+            let bytes: Vec<u8> = (0..length).map(|_| random.u8(..)).collect();
+            let mut independent = crc64fast::Digest::new();
+            independent.write(&bytes);
+            let parts: [&[u8]; 2] = bytes.split_at(random.usize(..=length)).into();
+            assert_eq!(Fingerprint::of(parts).crc, independent.sum64());
+        }
     }
 
     #[test]
