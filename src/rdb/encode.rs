@@ -13,14 +13,20 @@ const INT_32_DIGITS_MAX: usize = 11;
 const COMPRESSED_BYTES_MIN: usize = 21;
 /// Compression has to pay for its longer prefix.
 const SAVING_BYTES_MIN: usize = 4;
+/// After this many strings in a row that did not shrink, such as tokens or ciphertext, short ones
+/// are only sampled until one does.
+const NOISE_RUN_LEN: u64 = 256;
+const NOISE_SAMPLE_INTERVAL: u64 = 13;
+const SHORT_BYTES_MAX: usize = 512;
 
 pub struct ValueEncoder {
     compressor: Option<Compressor>,
+    strings_since_saving: u64,
 }
 
 impl ValueEncoder {
     pub fn new(compress: bool) -> Self {
-        ValueEncoder { compressor: compress.then(Compressor::default) }
+        ValueEncoder { compressor: compress.then(Compressor::default), strings_since_saving: 0 }
     }
 
     /// What follows the key, in the layout of [`type_byte_of`].
@@ -86,9 +92,11 @@ impl ValueEncoder {
         {
             put_integer(out.buffer, integer);
         } else if bytes.len() >= COMPRESSED_BYTES_MIN
+            && self.is_worth_trying(bytes.len())
             && let Some(compressor) = &mut self.compressor
             && let Some(block) = compressor.compress(bytes, bytes.len() - SAVING_BYTES_MIN)
         {
+            self.strings_since_saving = 0;
             put_lzf_head(out.buffer, block.len(), bytes.len());
             out.buffer.extend_from_slice(block);
         } else {
@@ -96,6 +104,15 @@ impl ValueEncoder {
             out.buffer.extend_from_slice(bytes);
         }
         out.spill()
+    }
+
+    /// Counts a string that might be compressed.
+    #[inline]
+    fn is_worth_trying(&mut self, len: usize) -> bool {
+        self.strings_since_saving += 1;
+        len > SHORT_BYTES_MAX
+            || self.strings_since_saving < NOISE_RUN_LEN
+            || self.strings_since_saving.is_multiple_of(NOISE_SAMPLE_INTERVAL)
     }
 
     #[cold]

@@ -84,7 +84,7 @@ impl<R: BufRead> Input<R> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self, len: u64) -> Result<&[u8]> {
         if len == 0 || len > (self.window_len - self.used) as u64 {
             return self.join(len);
@@ -113,12 +113,12 @@ impl<R: BufRead> Input<R> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         Ok(self.bytes(N as u64)?.try_into().expect("N bytes were read"))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn byte(&mut self) -> Result<u8> {
         Ok(self.array::<1>()?[0])
     }
@@ -128,13 +128,13 @@ impl<R: BufRead> Input<R> {
         self.array().map(i64::from_le_bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn length(&mut self) -> Result<u64> {
         let first = self.byte()?;
         self.length_from(first)
     }
 
-    #[inline]
+    #[inline(always)]
     fn length_from(&mut self, first: u8) -> Result<u64> {
         Ok(match first {
             ..prefix::LENGTH_14 => first.into(),
@@ -147,7 +147,7 @@ impl<R: BufRead> Input<R> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn string_head(&mut self) -> Result<StringHead> {
         Ok(match self.byte()? {
             prefix::INT_8 => StringHead::Int(i8::from_le_bytes(self.array()?).into()),
@@ -158,7 +158,7 @@ impl<R: BufRead> Input<R> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn string_body(&mut self, head: StringHead) -> Result<&[u8]> {
         match head {
             StringHead::Raw { len } => self.bytes(len),
@@ -194,14 +194,14 @@ impl<R: BufRead> Input<R> {
         Ok(&self.expanded[..len])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn string(&mut self) -> Result<&[u8]> {
         let head = self.string_head()?;
         self.string_body(head)
     }
 
     /// Reads a string that has to outlive the next read.
-    #[inline]
+    #[inline(always)]
     pub fn string_into(&mut self, out: &mut Vec<u8>) -> Result<()> {
         out.clear();
         out.extend_from_slice(self.string()?);
@@ -209,7 +209,7 @@ impl<R: BufRead> Input<R> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn fill(source: &mut impl BufRead, offset: u64) -> Result<&[u8]> {
     source.fill_buf().map_err(|error| Error::new(offset, Problem::Io(error)))
 }

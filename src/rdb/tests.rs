@@ -296,3 +296,19 @@ fn payloads_round_trip_and_are_sealed() {
     let payload = dump_functions(libraries.iter().map(Vec::as_slice));
     assert_eq!(restore_functions(&payload).unwrap(), libraries);
 }
+
+#[test]
+fn compression_resumes_after_a_long_run_of_noise() {
+    let (mut encoder, mut random) = (Encoder::new(COMPRESSED), fastrand::Rng::with_seed(1));
+    let mut shrinks = |text: &[u8]| {
+        let mut out = Vec::new();
+        encoder.entry(&mut out, b"", ValueRef::Text(crate::types::Text::Flat(text)), None);
+        out.len() < text.len()
+    };
+    for (len, plain_max) in [(100, 12), (1000, 0)] {
+        for _ in 0..1000 {
+            assert!(!shrinks(&(0..100).map(|_| random.u8(..)).collect::<Vec<_>>()));
+        }
+        assert!((0..50).filter(|_| !shrinks(&vec![b'a'; len])).count() <= plain_max);
+    }
+}
