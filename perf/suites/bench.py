@@ -46,6 +46,8 @@ class Bench:
     data: Path
     rounds: int
     only: str
+    #: How often a run is tried while the hypervisor steals time from it.
+    attempts: int
 
     def ringkeep(self, name: str = "Ringkeep", *args: str) -> Product:
         return Product(name, self.binaries / "ringkeep", args)

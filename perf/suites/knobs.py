@@ -10,6 +10,7 @@ from .throughput import SET, Case
 
 CASES = [
     Case("everysec, -P 32", 600_000, f"{SET} -c 50 -P 32"),
+    Case("everysec, -P 1", 50_000, f"{SET} -c 50"),
     Case("always, -P 1", 25_000, f"{SET} -c 50", "always"),
     Case("always, one client", 1_500, f"{SET} -c 1", "always"),
 ]
@@ -20,7 +21,7 @@ def column(bench: Bench, products: list[Product], case: Case) -> list[Figures]:
 
     def measure(product: Product) -> Figures:
         server = servers[product]
-        figures = load.redis_benchmark(server, case.requests, case.options)
+        figures = load.redis_benchmark(server, case.amount, case.options)
         wait_until(
             "it is idle", lambda: server.info("persistence")["aof_rewrite_in_progress"] == "0"
         )
@@ -38,11 +39,12 @@ def suite(bench: Bench) -> list[Table]:
     both_cores = (SERVER_CPU, LOAD_CPU)
     variants = [
         bench.ringkeep("busy-poll-usec 0", "--busy-poll-usec", "0"),
+        bench.ringkeep("gather-usec 0", "--gather-usec", "0"),
         bench.ringkeep("io-backend epoll", "--io-backend", "epoll"),
         replace(bench.ringkeep("threads 2, sharing the load's core"), cpus=both_cores),
         replace(bench.ringkeep("the same, pin-threads no", "--pin-threads", "no"), cpus=both_cores),
         replace(bench.ringkeep("threads 1 on two cores", "--threads", "1"), cpus=both_cores),
-        replace(bench.ringkeep("no huge pages"), launcher=("env", "MIMALLOC_ALLOW_THP=0")),
+        bench.ringkeep("huge-pages yes", "--huge-pages", "yes"),
         replace(
             bench.ringkeep("memlock 64 KiB"),
             launcher=("prlimit", "--memlock=65536", "setpriv", "--bounding-set=-ipc_lock"),

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from .bench import Bench, Figures
 from .servers import Server
+from .steal import calmest
 
 KEYS = 5_000_000
 VALUE_BYTES = 100
@@ -60,30 +61,26 @@ def fill(server: Server, keys: int = KEYS) -> None:
     pipe(server, keys, lambda number: form % (number, pool[number & 0xFFFF]))
 
 
-def with_cpu(server: Server, requests: int, run: Callable[[], float]) -> Figures:
-    before = server.cpu_seconds()
-    rate = run()
-    return {"rate": rate, "cpu_us": (server.cpu_seconds() - before) / requests * 1e6}
-
-
 def redis_benchmark(server: Server, requests: int, options: str) -> Figures:
-    def run() -> float:
-        command = [*server.tool("redis-benchmark"), "--csv", "-n", str(requests), *options.split()]
-        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        return float(list(csv.reader(report.splitlines()))[-1][1])
+    command = [*server.tool("redis-benchmark"), "--csv", "-n", str(requests), *options.split()]
+    cpu_before = server.cpu_seconds()
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    rate = float(list(csv.reader(report.splitlines()))[-1][1])
+    return {"rate": rate, "cpu_us": (server.cpu_seconds() - cpu_before) / requests * 1e6}
 
-    return with_cpu(server, requests, run)
 
+def memtier(server: Server, seconds: int, options: str) -> Figures:
+    """Counts at the server: after a short run, memtier's own rate can be twice the true one."""
 
-def memtier(server: Server, requests: int, options: str) -> Figures:
-    def run() -> float:
-        fixed = f"-s 127.0.0.1 -p {server.port} -t 1 -c 50 -n {requests // 50} --hide-histogram"
-        command = ["memtier_benchmark", *fixed.split(), *options.split()]
-        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        totals = next(line for line in report.splitlines() if line.startswith("Totals"))
-        return float(totals.split()[1])
+    def served() -> int:
+        return int(server.info("stats")["total_commands_processed"])
 
-    return with_cpu(server, requests, run)
+    fixed = f"-s 127.0.0.1 -p {server.port} -t 1 -c 50 --test-time {seconds} --hide-histogram"
+    served_before, cpu_before = served(), server.cpu_seconds()
+    command = ["memtier_benchmark", *fixed.split(), *options.split()]
+    subprocess.run(command, capture_output=True, check=True)
+    cpu_us, requests = (server.cpu_seconds() - cpu_before) * 1e6, served() - served_before
+    return {"rate": requests / seconds, "cpu_us": cpu_us / requests}
 
 
 @contextmanager
@@ -114,6 +111,11 @@ class Timeline:
 
 def watch_save(bench: Bench, server: Server, load: str) -> tuple[Figures, Timeline]:
     """Saves under `load`, while a probe sends GETs at a fixed rate and memory is sampled."""
+    (figures, timeline), stolen = calmest(bench.attempts, lambda: _watch_save(bench, server, load))
+    return figures | {"stolen_percent": stolen}, timeline
+
+
+def _watch_save(bench: Bench, server: Server, load: str) -> tuple[Figures, Timeline]:
     timeline, data_bytes = Timeline(), server.resident_bytes()
     command = [str(bench.binaries / "examples/probe"), str(server.port), str(PROBES_PER_SECOND)]
     with (

@@ -8,8 +8,8 @@ from .bench import Bench, Figures, Table, show
 from .servers import Product, Server
 
 ELEMENTS = 10_000_000
-SAVE_COLUMNS = ["BGSAVE under writes, s", "extra memory, %", "p99 GET, ms", "worst GET, ms"]
-SAVE_FIGURES = ["seconds", "extra_percent", "p99_ms", "worst_ms"]
+SAVE_COLUMNS = ["BGSAVE under writes, s", "extra memory, %", "p99 GET, ms", "worst GET, ms", "steal, %"]
+SAVE_FIGURES = ["seconds", "extra_percent", "p99_ms", "worst_ms", "stolen_percent"]
 
 #: For each type: how to add the nth element, and a write that lands all over the value.
 BIG_VALUES = {

@@ -50,6 +50,8 @@ def suite(bench: Bench) -> list[Table]:
     for figure, name in ROWS.items():
         table.add(name, results, figure, more_wins=False)
         table.rows[-1] = [*table.rows[-1], show(forked[figure])]
+    stolen = (show(figures["stolen_percent"]) for figures in results)
+    table.rows.append(["steal time during the probe, %", *stolen, "", show(forked["stolen_percent"])])
     latency = {name: timeline.latency_ms for name, timeline in timelines.items()}
     memory = {name: timeline.extra_memory_percent for name, timeline in timelines.items()}
     panels = {"Worst GET in each 50 ms (ms)": latency, "Extra memory (% of the data set)": memory}

@@ -9,6 +9,7 @@ from statistics import geometric_mean
 from . import load, plots
 from .bench import Bench, Comparison, Figures, Table
 from .servers import Product, Server
+from .steal import calmest
 
 SET = "-t set -d 100 -r 1000000"
 PIPELINED = "-d 100 -r 1000000 -c 50 -P 32"
@@ -18,7 +19,8 @@ MEMTIER = "-d 100 --key-maximum 1000000 --pipeline 32 --distinct-client-seed"
 @dataclass(frozen=True)
 class Case:
     name: str
-    requests: int
+    #: Requests for redis-benchmark, seconds for memtier.
+    amount: int
     options: str
     policy: str = "everysec"
     tool: Callable[[Server, int, str], Figures] = load.redis_benchmark
@@ -26,9 +28,12 @@ class Case:
     keys: int = 0
 
     def measure(self, bench: Bench, product: Product) -> Figures:
-        with Server(product, bench.data, load.durable(self.policy)) as server:
-            load.fill(server, self.keys)
-            return self.tool(server, self.requests, self.options)
+        def run() -> Figures:
+            with Server(product, bench.data, load.durable(self.policy)) as server:
+                load.fill(server, self.keys)
+                return self.tool(server, self.amount, self.options)
+
+        return calmest(bench.attempts, run)[0]
 
 
 SET_CASES = [
@@ -49,8 +54,8 @@ COMMAND_CASES = [
     Case("MSET of 10", 150_000, f"-t mset {PIPELINED}"),
     Case("SET of 4 KB", 100_000, "-t set -d 4096 -r 100000 -c 50 -P 32"),
     Case("SET of 64 KB", 8_000, "-t set -d 65536 -r 5000 -c 50 -P 32"),
-    Case("memtier 1:1", 1_000_000, f"{MEMTIER} --ratio 1:1", tool=load.memtier),
-    Case("memtier 1:10", 1_000_000, f"{MEMTIER} --ratio 1:10", tool=load.memtier),
+    Case("memtier 1:1", 2, f"{MEMTIER} --ratio 1:1", tool=load.memtier),
+    Case("memtier 1:10", 2, f"{MEMTIER} --ratio 1:10", tool=load.memtier),
 ]
 
 
