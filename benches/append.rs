@@ -1,12 +1,14 @@
-//! One durable append: our ring against tokio-uring and against write plus fdatasync, each into
-//! new space and over blocks that were written before.
+//! One durable append: the log's queue against write plus fdatasync, tokio-uring and rings that are
+//! set up in other ways, each into new space and over blocks that were written before.
 
 use std::fs::OpenOptions;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use criterion::{Criterion, criterion_group, criterion_main};
+use io_uring::{IoUring, opcode, squeue, types};
 use ringkeep::internals::io::{Backend, Open, Request, SystemDisk};
 
 const BATCH_BYTES: usize = 4096;
@@ -37,7 +39,47 @@ fn through_tokio_uring(path: &Path, offsets: Offsets) -> Duration {
     })
 }
 
-fn ring(path: &Path, offsets: Offsets, mode: Open) -> Duration {
+#[derive(Clone, Copy, PartialEq)]
+enum Setup {
+    Plain,
+    /// The kernel's workers stay on the submitter's CPU.
+    Affinity,
+    /// A kernel thread polls for submissions.
+    Sqpoll,
+}
+
+fn linked(path: &Path, offsets: Offsets, setup: Setup) -> Duration {
+    let mut builder = IoUring::builder();
+    match setup {
+        Setup::Sqpoll => builder.setup_sqpoll(10),
+        _ => builder.setup_single_issuer().setup_defer_taskrun(),
+    };
+    let mut ring: IoUring = builder.build(2).expect("a ring");
+    let file = OpenOptions::new().write(true).open(path).expect("open");
+    let (fd, bytes) = (types::Fd(file.as_raw_fd()), [1u8; BATCH_BYTES]);
+    // SAFETY: an empty set is all zeros, and the calling thread's CPU is within any set's range.
+    let own_cpu = unsafe {
+        let mut set = std::mem::zeroed();
+        libc::CPU_SET(rustix::thread::sched_getcpu(), &mut set);
+        set
+    };
+    if setup == Setup::Affinity {
+        ring.submitter().register_iowq_aff(&own_cpu).expect("affinity");
+    }
+    let started = Instant::now();
+    for offset in offsets {
+        let write = opcode::Write::new(fd, bytes.as_ptr(), BATCH_BYTES as u32).offset(offset);
+        let sync = opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC);
+        let entries = [write.build().flags(squeue::Flags::IO_LINK), sync.build()];
+        // SAFETY: the file and the bytes outlive both completions, which are awaited here.
+        unsafe { ring.submission().push_multiple(&entries) }.expect("room");
+        ring.submit_and_wait(2).expect("submit");
+        assert!(ring.completion().map(|done| done.result()).eq([BATCH_BYTES as i32, 0]));
+    }
+    started.elapsed()
+}
+
+fn queue(path: &Path, offsets: Offsets, mode: Open) -> Duration {
     let disk = SystemDisk::shared(Backend::Uring);
     let (file, (mut queue, mut buffers)) =
         (disk.open(path, mode).expect("open"), disk.queue(1, BATCH_BYTES));
@@ -56,11 +98,14 @@ fn append(criterion: &mut Criterion) {
     let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).expect("a scratch folder");
     let path = dir.path().join("log");
     type Method = fn(&Path, Offsets) -> Duration;
-    let methods: [(&str, Method); 4] = [
+    let methods: [(&str, Method); 7] = [
         ("write and fdatasync", plain),
         ("tokio-uring", through_tokio_uring),
-        ("linked ring", |path, offsets| ring(path, offsets, Open::Write)),
-        ("linked ring, O_DIRECT", |path, offsets| ring(path, offsets, Open::Direct)),
+        ("linked ring", |path, offsets| linked(path, offsets, Setup::Plain)),
+        ("linked ring, worker affinity", |path, offsets| linked(path, offsets, Setup::Affinity)),
+        ("linked ring, SQPOLL", |path, offsets| linked(path, offsets, Setup::Sqpoll)),
+        ("queue", |path, offsets| queue(path, offsets, Open::Write)),
+        ("queue, O_DIRECT", |path, offsets| queue(path, offsets, Open::Direct)),
     ];
     for (space, is_prewritten) in [("new space", false), ("pre-written space", true)] {
         let mut group = criterion.benchmark_group(space);

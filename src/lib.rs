@@ -17,6 +17,7 @@ mod memory;
 mod monitoring;
 mod net;
 mod number;
+mod prefetch;
 mod pubsub;
 mod rdb;
 mod replication;

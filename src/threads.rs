@@ -1,4 +1,4 @@
-//! Starts the threads that are not workers.
+//! Starting, pinning and waiting for threads.
 
 use std::io;
 use std::sync::OnceLock;
@@ -38,4 +38,21 @@ pub fn spawn_with_stack<T: Send + 'static>(
         crate::memory::settle();
         result
     })
+}
+
+/// Repeats `attempt` until it succeeds, for a lock that is usually held for microseconds. It
+/// yields, since the holder may share this core, and sleeps behind a script or the like.
+pub fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let mut attempts = 0u32;
+    loop {
+        if let Some(result) = attempt() {
+            return result;
+        }
+        attempts = attempts.saturating_add(1);
+        match attempts {
+            0..200 => std::hint::spin_loop(),
+            200..400 => std::thread::yield_now(),
+            _ => std::thread::sleep(std::time::Duration::from_micros(50)),
+        }
+    }
 }

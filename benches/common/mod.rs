@@ -76,7 +76,11 @@ impl Worker {
         });
         executor.prefetch(0);
         reply.bytes.clear();
-        for (request, range, raw) in queued {
+        let mut queued = queued.into_iter();
+        while let Some((request, range, raw)) = queued.next() {
+            if let Some((next, ..)) = queued.as_slice().first() {
+                executor.anticipate(next);
+            }
             while let Step::Later = executor.execute(
                 session,
                 reply,

@@ -80,8 +80,12 @@ directives! {
     pin_threads: bool = true, Switch, Fixed;
     /// Under `appendfsync always`, how long a worker polls around a sync before it sleeps. 0 never polls.
     busy_poll_usec: u64 = 500, Integer(0, 100_000), Live;
+    /// While many clients write, how long a worker may hold writes back to make a larger batch. 0 never does.
+    gather_usec: u64 = 300, Integer(0, 2000), Live;
     /// `uring`, `epoll`, or `auto`: io_uring where the kernel allows it.
     io_backend: IoBackend = IoBackend::Auto, OneOf, Fixed;
+    /// `yes`, `no`, or `auto`: transparent huge pages, unless a hypervisor takes free memory back.
+    huge_pages: HugePages = HugePages::Auto, OneOf, Fixed;
     /// How saves and rewrites take their snapshot: `epoch` (no fork) or `fork`.
     snapshot_method: SnapshotMethod = SnapshotMethod::Epoch, OneOf, Live;
     /// How long superseded AOF files are kept for `ringkeep restore`. 0 deletes them at once.

@@ -37,6 +37,7 @@ keywords! {
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
     Supervised { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
     IoBackend { Auto = "auto", Uring = "uring", Epoll = "epoll" }
+    HugePages { Auto = "auto", Yes = "yes", No = "no" }
     SnapshotMethod { Epoch = "epoch", Fork = "fork" }
     Guard { No = "no", Yes = "yes", Local = "local" }
     TlsAuthClients { No = "no", Yes = "yes", Optional = "optional" }

@@ -96,6 +96,8 @@ pub struct Command {
     pub flags: Flags,
     categories: Categories,
     key_specs: [Option<KeySpec>; 2],
+    /// The position of the first field or member of its first key, and the step to the next.
+    members: Option<(u8, u8)>,
     pub scope: Scope,
     pub subcommands: &'static [Command],
 }
@@ -116,6 +118,7 @@ impl Command {
             flags: Flags::empty(),
             categories: Categories::empty(),
             key_specs: [None; 2],
+            members: None,
             scope: Scope::Keys,
             subcommands: &[],
         };
@@ -160,6 +163,12 @@ impl Command {
     const fn key_spec(mut self, spec: KeySpec) -> Self {
         assert!(self.key_specs[1].is_none());
         self.key_specs[self.key_specs[0].is_some() as usize] = Some(spec);
+        self
+    }
+
+    /// Says which arguments are likely to be looked up inside the first key, for prefetching.
+    pub const fn members(mut self, first: u8, step: u8) -> Self {
+        self.members = Some((first, step));
         self
     }
 
@@ -210,6 +219,12 @@ impl Command {
                 KeySpec::Found(find) => find(args, &mut visit),
             }
         }
+    }
+
+    #[inline]
+    pub fn likely_members<'a>(&self, args: Args<'a>) -> Option<impl Iterator<Item = &'a [u8]>> {
+        let (first, step) = self.members?;
+        Some(args.get(first.into()..)?.iter().step_by(step.into()).copied())
     }
 
     pub fn categories(&self) -> Categories {

@@ -7,21 +7,22 @@ use super::{
     Args, Context, Error, Host, NoHost, Origin, Registered, Registry, Replies, Scope, Session,
     Suspension, Unresolved,
 };
-use crate::clock;
+use crate::clock::{self, LapClock};
 use crate::config::Config;
-use crate::keyspace::{DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, View};
+use crate::keyspace::{
+    DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, Upcoming, View,
+};
 use crate::monitoring::LaneStats;
 use crate::resp::Reply;
 use crate::server::Server;
-
-/// Keys beyond this many in a pipeline's batch are not prefetched; the cache would not keep them.
-const PREFETCHED_KEYS_MAX: usize = 256;
 
 /// A command that has been looked up, with the shards that it needs.
 #[derive(Clone, Copy)]
 pub struct Request {
     command: Result<&'static Registered, Unresolved>,
     shards: ShardSet,
+    /// The position of its first key, or 0, and that key's hash.
+    first_key: (usize, KeyHash),
 }
 
 pub enum Step {
@@ -38,9 +39,9 @@ pub struct Executor {
     config_generation: u64,
     pub(super) lane: usize,
     /// The end of the last command, which is the start of the next: one clock read serves both.
-    now_us: i64,
+    clock: LapClock,
     effects: Effects,
-    upcoming_keys: Vec<KeyHash>,
+    upcoming: Upcoming,
     /// Whether the log thread has yet to hear of something in this lane.
     recorded: bool,
     pub(super) stale_interests: Vec<(DbKey, Interested)>,
@@ -55,9 +56,9 @@ impl Executor {
             config_generation: server.settings.generation(),
             config: server.settings.get(),
             lane,
-            now_us: clock::unix_us(),
+            clock: LapClock::new(),
             effects: Effects::default(),
-            upcoming_keys: Vec::new(),
+            upcoming: Upcoming::default(),
             recorded: false,
             stale_interests: Vec::new(),
             candidates: Candidates::default(),
@@ -68,7 +69,7 @@ impl Executor {
     /// Reads the clock and the settings. Call it after any wait, before running commands.
     #[inline]
     pub fn refresh(&mut self) {
-        self.now_us = clock::unix_us();
+        self.clock.read();
         self.refresh_config();
     }
 
@@ -82,7 +83,7 @@ impl Executor {
 
     #[inline]
     pub fn now_ms(&self) -> i64 {
-        self.now_us / 1000
+        self.clock.last_us() / 1000
     }
 
     #[inline]
@@ -92,28 +93,42 @@ impl Executor {
 
     /// Wakes the log thread if this executor has recorded anything since the last call.
     pub fn kick_log(&mut self) {
-        if std::mem::take(&mut self.recorded) {
+        if self.take_recorded() {
             self.server.journal.kick();
         }
+    }
+
+    /// Whether anything was recorded since the last call. The caller then owes the log thread a kick.
+    pub fn take_recorded(&mut self) -> bool {
+        std::mem::take(&mut self.recorded)
     }
 
     /// Looks up a client's command, and notes its keys for the next [`Executor::prefetch`].
     #[inline]
     pub fn prepare(&mut self, args: Args) -> Request {
-        prepare(&self.server.commands, args, &mut self.upcoming_keys)
+        prepare(&self.server.commands, args, &mut self.upcoming)
     }
 
     /// As [`Executor::prepare`], with other names for the commands.
     pub(super) fn prepare_from(&mut self, registry: &Registry, args: Args) -> Request {
-        prepare(registry, args, &mut self.upcoming_keys)
+        prepare(registry, args, &mut self.upcoming)
+    }
+
+    /// Whether the prepared requests have as many keys as one prefetch should take.
+    #[inline]
+    pub fn has_prepared_enough(&self) -> bool {
+        self.upcoming.is_ample()
     }
 
     #[inline]
     pub fn prefetch(&mut self, db: usize) {
-        if self.upcoming_keys.len() > 1 {
-            self.server.keyspace.prefetch(db, &self.upcoming_keys);
-        }
-        self.upcoming_keys.clear();
+        self.server.keyspace.prefetch(db, &mut self.upcoming);
+    }
+
+    /// Call it with the request after the one that is about to run.
+    #[inline]
+    pub fn anticipate(&self, next: &Request) {
+        self.server.keyspace.prefetch_lock(next.first_key.1);
     }
 
     /// Runs a request and appends its reply. `raw` is the request as canonical RESP, if at hand.
@@ -184,17 +199,21 @@ impl Executor {
             }
         }
         let Executor { server, config, effects, lane, .. } = self;
-        let Some(locked) = lock_with_waiters(server, shards) else {
+        let mut waited = false;
+        let Some(locked) = lock_with_waiters(server, shards, &mut waited) else {
             return if session.origin == Origin::Client {
                 Err(server.scripts.busy_error())
             } else {
                 Ok(Step::Later)
             };
         };
-        if locked.had_to_wait() {
-            self.now_us = clock::unix_us();
+        if waited {
+            self.clock.read();
         }
-        let mut db = View::new(locked, &server.journal, config, effects, self.now_us / 1000);
+        let mut db =
+            View::new(locked, &server.journal, config, effects, self.clock.last_us() / 1000);
+        db.hashed =
+            Some(request.first_key).filter(|key| key.0 != 0).map(|(at, hash)| (args[at], hash));
         db.index = session.db;
         db.expiry = expiry_rule(server, session.origin, db.now_ms);
         db.recording &= session.origin != Origin::Log;
@@ -216,8 +235,7 @@ impl Executor {
             cx.db.log(args);
         }
         if cx.session.origin != Origin::Log {
-            let started_us = std::mem::replace(&mut self.now_us, clock::unix_us());
-            cx.account(command, args, invoked.failed, self.now_us - started_us);
+            cx.account(command, args, invoked.failed, self.clock.lap_us());
         }
         cx.session.db = cx.db.index;
         self.recorded |= !cx.db.effects.ready.is_empty();
@@ -269,7 +287,7 @@ impl Executor {
             (Session::new(Arc::clone(&server.own_client), Origin::Client), Reply::default());
         let mut host = NoHost;
         let mut db = View::new(
-            lock_with_waiters(server, shards)?,
+            lock_with_waiters(server, shards, &mut false)?,
             &server.journal,
             config,
             effects,
@@ -339,31 +357,39 @@ impl Server {
 }
 
 #[inline]
-fn prepare(registry: &Registry, args: Args, upcoming_keys: &mut Vec<KeyHash>) -> Request {
+fn prepare(registry: &Registry, args: Args, upcoming: &mut Upcoming) -> Request {
     let command = registry.resolve(args);
-    let mut shards = ShardSet::NONE;
+    let (mut shards, mut first_key) = (ShardSet::NONE, (0, KeyHash::default()));
     if let Ok(command) = command {
         command.for_each_key(args, |at, _| {
             let hash = KeyHash::of(args[at]);
             shards |= ShardSet::only(hash.shard());
-            if upcoming_keys.len() < PREFETCHED_KEYS_MAX {
-                upcoming_keys.push(hash);
+            upcoming.add_key(hash);
+            if first_key.0 == 0 {
+                first_key = (at, hash);
             }
         });
+        if let Some(members) = command.likely_members(args) {
+            upcoming.add_members(first_key.1, members);
+        }
         match command.scope {
             Scope::AllIf(needs_all) if !needs_all(args) => {}
             Scope::AllIf(_) | Scope::All => shards = ShardSet::ALL,
             Scope::Keys => {}
         }
     }
-    Request { command, shards }
+    Request { command, shards, first_key }
 }
 
 /// Locks `shards`, and those that serving any client blocked on them would need.
 #[inline]
-fn lock_with_waiters(server: &Server, mut shards: ShardSet) -> Option<Locked<'_>> {
+fn lock_with_waiters<'a>(
+    server: &'a Server,
+    mut shards: ShardSet,
+    waited: &mut bool,
+) -> Option<Locked<'a>> {
     loop {
-        let locked = server.keyspace.lock(shards)?;
+        let locked = server.keyspace.lock_noting_waits(shards, waited)?;
         let needed = locked.with_waiters();
         if needed == shards {
             return Some(locked);

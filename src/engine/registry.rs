@@ -3,6 +3,9 @@
 use std::ops::Deref;
 use std::sync::LazyLock;
 
+use hashbrown::HashTable;
+use smallvec::SmallVec;
+
 use super::{Args, Command, Error, args::is};
 use crate::commands::FAMILIES;
 use crate::config::Rename;
@@ -84,17 +87,40 @@ impl Unresolved {
     }
 }
 
-/// A name of up to 15 bytes as a number: its bytes in lower case, and its length.
-#[inline]
-fn packed(name: &[u8]) -> Option<u128> {
-    let pack = |packed: u128, byte: &u8| (packed << 8) | u128::from(byte.to_ascii_lowercase());
-    (name.len() < 16).then(|| name.iter().fold(name.len() as u128, pack))
+/// A name of 3 to 16 bytes as numbers, from two loads that may overlap.
+#[derive(PartialEq, Eq)]
+struct Packed(u64, u64, usize);
+
+impl Packed {
+    #[inline]
+    fn of(name: &[u8]) -> Option<Self> {
+        let (first, last) = match name.len() {
+            3 => (u64::from(name[0]), u16::from_le_bytes(*name.last_chunk()?).into()),
+            4..8 => {
+                let word = |bytes: &[u8; 4]| u64::from(u32::from_le_bytes(*bytes));
+                (word(name.first_chunk()?), word(name.last_chunk()?))
+            }
+            8..=16 => {
+                (u64::from_le_bytes(*name.first_chunk()?), u64::from_le_bytes(*name.last_chunk()?))
+            }
+            _ => return None,
+        };
+        Some(Packed(first, last, name.len()))
+    }
+
+    /// Needs no secret seed: clients cannot add names.
+    #[inline]
+    fn hash(&self) -> u64 {
+        let product = (self.0 ^ self.1.rotate_left(29)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        product ^ (product >> 32)
+    }
 }
 
 pub struct Registry {
-    /// The names that fit in a number, which is found without a trip through memory.
-    by_short_name: ahash::AHashMap<u128, &'static Registered>,
+    /// The usual spellings, all in lower or all in upper case.
+    by_spelling: HashTable<(Packed, &'static Registered)>,
     by_name: ahash::AHashMap<Box<[u8]>, &'static Registered>,
+    name_bytes_max: usize,
 }
 
 impl Registry {
@@ -116,21 +142,34 @@ impl Registry {
                 return Err(format!("{place}: the command '{}' already exists", to.escape_ascii()));
             }
         }
-        let short = by_name.iter().filter_map(|(name, &command)| Some((packed(name)?, command)));
-        Ok(Registry { by_short_name: short.collect(), by_name })
+        let mut by_spelling = HashTable::<(Packed, _)>::new();
+        for (name, &command) in &by_name {
+            for packed in
+                [Packed::of(name), Packed::of(&name.to_ascii_uppercase())].into_iter().flatten()
+            {
+                by_spelling.insert_unique(packed.hash(), (packed, command), |row| row.0.hash());
+            }
+        }
+        let name_bytes_max = by_name.keys().map(|name| name.len()).max().unwrap_or(0);
+        Ok(Registry { by_spelling, by_name, name_bytes_max })
     }
 
     /// A top-level command, by its name in any case.
     #[inline]
     pub fn get(&self, name: &[u8]) -> Option<&'static Registered> {
-        match packed(name) {
-            Some(packed) => self.by_short_name.get(&packed).copied(),
-            None => self
-                .by_name
-                .iter()
-                .find(|(known, _)| known.eq_ignore_ascii_case(name))
-                .map(|(_, &command)| command),
+        let usual = Packed::of(name)
+            .and_then(|packed| self.by_spelling.find(packed.hash(), |row| row.0 == packed));
+        usual.map(|row| row.1).or_else(|| self.get_unusual(name))
+    }
+
+    #[cold]
+    fn get_unusual(&self, name: &[u8]) -> Option<&'static Registered> {
+        if name.len() > self.name_bytes_max {
+            return None;
         }
+        let mut lower = SmallVec::<[u8; 32]>::from_slice(name);
+        lower.make_ascii_lowercase();
+        self.by_name.get(&lower[..]).copied()
     }
 
     /// The command or subcommand that will take these arguments, of which there is at least one.
@@ -142,5 +181,29 @@ impl Registry {
             command = command.subcommands().iter().find(is_named).ok_or(Unresolved::Subcommand)?;
         }
         if command.accepts(args.len()) { Ok(command) } else { Err(Unresolved::Arity(command)) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_name_is_found_in_any_case_and_no_near_miss_is() {
+        let registry = Registry::new(&[]).unwrap();
+        for command in all_commands().iter().filter(|command| !command.is_subcommand()) {
+            let finds =
+                |name: &[u8]| registry.get(name).is_some_and(|found| found.id == command.id);
+            let name = command.name.as_bytes();
+            assert!(finds(name) && finds(&name.to_ascii_uppercase()), "{}", command.name);
+            assert!(!finds(&[name, b"\0"].concat()) && !finds(&name.repeat(2)));
+            for at in 0..name.len() {
+                let mut changed = name.to_vec();
+                changed[at].make_ascii_uppercase();
+                assert!(finds(&changed));
+                changed[at] = b'?';
+                assert!(!finds(&changed));
+            }
+        }
     }
 }

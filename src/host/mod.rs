@@ -3,6 +3,7 @@
 mod cpus;
 mod descriptors;
 mod files;
+mod huge_pages;
 mod logger;
 mod process;
 mod supervisor;
@@ -39,6 +40,7 @@ pub fn prepare(config: &Config) -> Result<Host, ConfigError> {
     logger::start(output, config).map_err(fail("logfile"))?;
     supervisor::notify_loading(config.supervised);
     config.log_ignored();
+    huge_pages::choose(config.huge_pages);
 
     let maxclients = fit_clients(config);
     if maxclients == 0 {

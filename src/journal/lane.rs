@@ -2,6 +2,9 @@
 
 use super::Marker;
 use crate::memory::Overhead;
+use crate::prefetch::Lines;
+
+const PREFETCH_DISTANCE_BYTES: usize = 512;
 
 /// A point in the journal's order: a logical clock in the high bits, the lane in the low ones.
 ///
@@ -62,6 +65,10 @@ impl Lane {
         let Records { bytes: buffer, runs, overhead } = &mut self.records;
         buffer.extend_from_slice(bytes);
         overhead.set(buffer.capacity());
+        // The log thread read this memory last, perhaps on another core.
+        if let Some(ahead) = buffer.spare_capacity_mut().get(PREFETCH_DISTANCE_BYTES..) {
+            Lines::of(ahead).at_most(3).prefetch_for_writing();
+        }
         match runs.last_mut() {
             Some(run)
                 if run.stamp == self.stamp

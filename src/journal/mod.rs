@@ -14,8 +14,9 @@ use std::thread::Thread;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use smallvec::SmallVec;
+use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 pub use cut::{Cut, Piece, Selector};
 pub use lane::Stamp;
@@ -50,11 +51,24 @@ pub enum Hold {
 }
 
 struct Slot {
-    lane: Mutex<Lane>,
+    /// A spin lock, because its release does not wait for the stores before it.
+    lane: SpinMutex<Lane>,
     congested: AtomicBool,
     /// Set by a worker that wants its doorbell rung at the next progress.
     listening: AtomicBool,
     doorbell: Option<Arc<Doorbell>>,
+}
+
+impl Slot {
+    #[inline]
+    fn lock(&self) -> SpinMutexGuard<'_, Lane> {
+        self.lane.try_lock().unwrap_or_else(|| self.wait_for_lane())
+    }
+
+    #[cold]
+    fn wait_for_lane(&self) -> SpinMutexGuard<'_, Lane> {
+        crate::threads::spin_until(|| self.lane.try_lock())
+    }
 }
 
 pub struct Journal {
@@ -75,7 +89,7 @@ impl Journal {
         let slots = doorbells.iter().cloned().map(Some).chain([None]).enumerate();
         let slots = slots.map(|(index, doorbell)| {
             CachePadded::new(Slot {
-                lane: Mutex::new(Lane::new(index)),
+                lane: SpinMutex::new(Lane::new(index)),
                 congested: AtomicBool::new(false),
                 listening: AtomicBool::new(false),
                 doorbell,
@@ -131,7 +145,7 @@ impl Journal {
     #[inline]
     pub fn begin(&self, lane: usize, after: Stamp) -> Record<'_> {
         let slot = &*self.slots[lane];
-        let mut lane = slot.lane.lock();
+        let mut lane = slot.lock();
         lane.advance_past(after);
         Record { lane, congested: &slot.congested }
     }
@@ -139,7 +153,7 @@ impl Journal {
     /// Puts `marker` after every record so far and before every later one, and returns its batch.
     /// With all shards locked, that place is an instant of the data.
     pub fn mark(&self, marker: Marker) -> u64 {
-        let mut lanes: SmallVec<[_; 8]> = self.slots.iter().map(|slot| slot.lane.lock()).collect();
+        let mut lanes: SmallVec<[_; 8]> = self.slots.iter().map(|slot| slot.lock()).collect();
         let latest = lanes.iter().map(|lane| lane.stamp).max().unwrap_or_default();
         let own = &mut lanes[self.shared_lane()];
         own.advance_past(latest);
@@ -168,7 +182,7 @@ impl Journal {
             records.runs.clear();
         }
         // With every lane held at once, no record can be taken without those it was ordered after.
-        let mut lanes: SmallVec<[_; 8]> = self.slots.iter().map(|slot| slot.lane.lock()).collect();
+        let mut lanes: SmallVec<[_; 8]> = self.slots.iter().map(|slot| slot.lock()).collect();
         if lanes.iter().all(|lane| lane.records.runs.is_empty()) {
             return false;
         }
@@ -184,7 +198,7 @@ impl Journal {
     /// The number of the last batch that has any record yet, cut or not.
     pub fn last_batch(&self) -> u64 {
         let last_of = |slot: &CachePadded<Slot>| {
-            let lane = slot.lane.lock();
+            let lane = slot.lock();
             lane.batch - u64::from(lane.records.runs.is_empty())
         };
         self.slots.iter().map(last_of).max().unwrap_or(0)
@@ -267,7 +281,7 @@ impl Journal {
 
 /// An open record: everything pushed to it lands in one batch, with nothing in between.
 pub struct Record<'a> {
-    lane: MutexGuard<'a, Lane>,
+    lane: SpinMutexGuard<'a, Lane>,
     congested: &'a AtomicBool,
 }
 

@@ -101,14 +101,14 @@ impl View<'_> {
 
     /// The key's entry, counting as a hit or a miss but not as a use.
     pub fn glance(&mut self, key: &[u8]) -> Option<&Entry> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let at = self.search(hash, key)?;
         Some(self.table(hash).get(at))
     }
 
     #[inline]
     pub fn lookup(&mut self, key: &[u8]) -> Option<ValueRef<'_>> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let at = self.use_key(hash, key)?;
         Some(self.table(hash).get(at).value())
     }
@@ -116,7 +116,7 @@ impl View<'_> {
     /// The key's entry, without counting as anything.
     #[inline]
     pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let at = self.locate(hash, key)?;
         Some(self.table(hash).get(at))
     }
@@ -127,7 +127,7 @@ impl View<'_> {
 
     /// The value of a key that was already looked up, so that several can be borrowed at once.
     pub fn peek(&self, key: &[u8]) -> Option<ValueRef<'_>> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let table = self.table(hash);
         Some(table.get(table.find(hash, key)?))
             .filter(|entry| self.is_alive(entry))
@@ -165,14 +165,14 @@ impl View<'_> {
 
     #[inline]
     pub fn get_mut<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, WrongType> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         self.use_key(hash, key).map(|at| self.collection_at(hash, at)).transpose()
     }
 
     /// A key created here is removed again unless the command goes on to call [`View::changed`].
     #[inline]
     pub fn get_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T, WrongType> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let at = self.use_key(hash, key).unwrap_or_else(|| {
             self.effects.created.push((self.index, key.into()));
             self.insert(hash, Entry::new(key, T::default().into_value(), None))
@@ -226,13 +226,13 @@ impl View<'_> {
 
     /// Stores a value over whatever the key holds, with no expiry time.
     pub fn put(&mut self, key: &[u8], value: Value) {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let found = self.use_key(hash, key);
         self.store(hash, found, Entry::new(key, value, None));
     }
 
     pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let at = self.locate(hash, key)?;
         Some(self.locked.shard_mut(hash.shard()).preserve(self.index, at, true).remove(at))
     }
@@ -243,7 +243,7 @@ impl View<'_> {
 
     /// Deletes a key as DEL does, with its change and event. False if there was none.
     pub fn delete(&mut self, key: &[u8]) -> bool {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let Some(at) = self.locate(hash, key) else { return false };
         self.remove_at(hash, at);
         self.changed(key, Event::generic("del"), 1);
@@ -252,7 +252,7 @@ impl View<'_> {
 
     /// Sets or clears the expiry time of a key, if it exists.
     pub fn set_expiry_ms(&mut self, key: &[u8], expiry_ms: Option<i64>) {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         if let Some(at) = self.use_key(hash, key) {
             self.table_for_write(hash, at).update(at, |entry| entry.set_expiry_ms(expiry_ms));
         }
@@ -270,7 +270,7 @@ impl View<'_> {
     /// Stores a string over whatever the key holds.
     #[inline]
     pub fn set_text(&mut self, key: &[u8], text: &[u8], ttl: Ttl) {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let found = self.use_key(hash, key);
         let old = found.map(|at| self.table(hash).get(at));
         let expiry_ms = ttl.resolve(old.and_then(Entry::expiry_ms));
@@ -295,7 +295,7 @@ impl View<'_> {
         offset: usize,
         bytes: &[u8],
     ) -> Result<usize, WrongType> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let at = self.use_key(hash, key).unwrap_or_else(|| {
             self.notify(key, NEW);
             self.insert(hash, Entry::text(key, b"", None))
@@ -326,7 +326,7 @@ impl View<'_> {
 
     /// The bytes of a string of at most 64 KiB, to change in place.
     pub fn flat_text_mut(&mut self, key: &[u8]) -> Option<&mut [u8]> {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         let at = self.locate(hash, key)?;
         self.table_for_write(hash, at).get_mut(at).as_flat_mut()
     }
@@ -347,7 +347,7 @@ impl View<'_> {
 
     #[inline]
     fn declare(&mut self, key: &[u8], event: Event, count: usize) {
-        let hash = KeyHash::of(key);
+        let hash = self.hash(key);
         self.confirm_creation(key);
         self.count_change(hash, count);
         self.signal(hash, key);
@@ -362,7 +362,7 @@ impl View<'_> {
     pub fn changed_quietly(&mut self, key: &[u8], count: usize) {
         if count != 0 {
             self.confirm_creation(key);
-            self.count_change(KeyHash::of(key), count);
+            self.count_change(self.hash(key), count);
         }
     }
 

@@ -124,7 +124,7 @@ impl View<'_> {
     /// Makes this instant the cut of a snapshot, in time that does not depend on the number of
     /// keys. All shards must be locked, and the last snapshot ended.
     pub fn begin_snapshot(&mut self, sink: &Arc<dyn SnapshotSink>) {
-        let (keyspace, now_ms) = (self.locked.keyspace, self.now_ms);
+        let (keyspace, now_ms) = (self.locked.keyspace(), self.now_ms);
         let epoch = keyspace.last_epoch.fetch_add(1, Relaxed) + 1;
         for shard in self.all_shards_mut() {
             assert!(shard.capture.is_none(), "snapshots do not overlap");
@@ -142,7 +142,7 @@ impl View<'_> {
     /// Whether a write to the locked shards should wait for the snapshot to catch up.
     #[inline]
     pub fn snapshot_is_behind(&self) -> bool {
-        let capture = self.locked.guards.first().and_then(|shard| shard.capture.as_ref());
+        let capture = self.locked.shards().next().and_then(|shard| shard.capture.as_ref());
         capture.is_some_and(|capture| capture.output.sink.writers_must_wait())
     }
 }

@@ -300,8 +300,8 @@ impl Entry {
 
     /// Where the header, the key and a short value are.
     #[inline]
-    pub(super) fn lines(&self) -> Lines {
-        Lines::at(self.at(0))
+    pub(super) fn address(&self) -> *const u8 {
+        self.at(0)
     }
 }
 
@@ -316,34 +316,6 @@ impl Drop for Entry {
             }
             alloc::dealloc(self.at(0), layout);
         }
-    }
-}
-
-/// The two cache lines from an address, which may have been freed since.
-///
-/// A prefetch that misses the TLB holds up the next locked instruction or mispredicted branch.
-/// Addresses are therefore collected first, and fetched in one burst so that their misses overlap.
-#[derive(Clone, Copy)]
-pub(super) struct Lines(*const u8);
-
-impl Lines {
-    pub const NONE: Lines = Lines(ptr::null());
-
-    #[inline]
-    pub fn at<T>(address: *const T) -> Self {
-        Lines(address.cast())
-    }
-
-    #[inline]
-    pub fn prefetch(all: &[Lines]) {
-        #[cfg(target_arch = "x86_64")]
-        for address in all.iter().flat_map(|lines| [lines.0, lines.0.wrapping_add(64)]) {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            // SAFETY: a prefetch is a hint that never faults, whatever the address.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
-        }
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = all.first().map(|lines| lines.0);
     }
 }
 

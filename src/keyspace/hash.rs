@@ -61,12 +61,6 @@ impl ShardSet {
         other.0 & !self.0 == 0
     }
 
-    /// How many members come before `shard`.
-    #[inline]
-    pub(super) fn rank(self, shard: usize) -> usize {
-        (self.0 & ((1 << shard) - 1)).count_ones() as usize
-    }
-
     /// The members in ascending order, which is the order of locking.
     #[inline]
     pub fn iter(self) -> impl Iterator<Item = usize> {

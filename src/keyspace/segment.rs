@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::entry::{Entry, Lines};
+use super::entry::Entry;
+use crate::prefetch::Lines;
 
 pub const SLOTS: usize = 512;
 
@@ -96,22 +97,28 @@ impl Segment {
     /// Starts loading the entries in `slots` that are `wanted`.
     #[inline]
     pub fn prefetch(&self, slots: Range<usize>, wanted: impl Fn(&Entry) -> bool) {
-        let (mut lines, mut count) = ([Lines::NONE; SLOTS], 0);
+        let (mut lines, mut count) = ([std::ptr::null(); SLOTS], 0);
         for entry in self.slots[slots].iter().flatten() {
-            lines[count] = entry.lines();
+            lines[count] = entry.address();
             count += usize::from(wanted(entry));
         }
-        Lines::prefetch(&lines[..count]);
+        lines[..count].iter().for_each(|&start| Lines::at(start).prefetch());
     }
 
     /// Stores an entry whose tag is set, and returns its slot.
     #[inline]
     pub fn place(&mut self, entry: Entry) -> usize {
+        self.earliest_ms = self.earliest_ms.min(deadline_ms(&entry));
+        self.place_lasting(entry)
+    }
+
+    /// As [`Segment::place`], for an entry in which nothing expires.
+    #[inline]
+    pub fn place_lasting(&mut self, entry: Entry) -> usize {
         let mut slot = home(entry.tag());
         while self.slots[slot].is_some() {
             slot = (slot + 1) % SLOTS;
         }
-        self.earliest_ms = self.earliest_ms.min(deadline_ms(&entry));
         self.slots[slot] = Some(entry);
         self.len += 1;
         slot

@@ -11,6 +11,7 @@ use crate::journal::Stamp;
 
 /// Running totals, kept per shard because the lock is held anyway.
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
 pub struct Tally {
     /// What save rules count. It is never reset.
     pub changes: u64,
@@ -21,17 +22,20 @@ pub struct Tally {
     pub evicted_keys: u64,
 }
 
+/// What every command writes comes first and shares the lock's cache line, so that only that one
+/// has to travel between cores.
+#[repr(C)]
 pub struct Shard {
-    pub tables: Box<[Table]>,
-    pub capture: Option<Box<Capture>>,
     /// The last journal record made while this shard was held, and its batch.
     pub stamp: Stamp,
     pub last_batch: u64,
+    pub tables: Box<[Table]>,
+    pub tally: Tally,
+    pub capture: Option<Box<Capture>>,
     /// The time of the last snapshot's cut.
     pub cut_ms: i64,
-    pub unreleased: Unreleased,
-    pub tally: Tally,
     pub interests: Interests,
+    pub unreleased: Unreleased,
 }
 
 impl Shard {

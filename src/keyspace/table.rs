@@ -3,9 +3,10 @@
 //! A snapshot only gives the table a new epoch. The first touch of a segment in that epoch marks
 //! its entries as pending, and whoever clears an entry's mark, walker or writer, emits it.
 
-use super::entry::{Entry, Lines};
+use super::entry::Entry;
 use super::hash::KeyHash;
 use super::segment::{Counts, SLOTS, Segment, deadline_ms, home};
+use crate::prefetch::Lines;
 
 const SPLIT_LEN: u16 = 400;
 const MERGE_LEN: u16 = 128;
@@ -79,11 +80,16 @@ impl Table {
         Some(self.segments[self.segment_of(hash.route())?].slot_lines(hash.tag()))
     }
 
-    /// Where the key's entry most likely is, going by the slots alone.
+    /// The entry that is most likely the key's, going by the slots alone.
+    #[inline]
+    pub(super) fn likely_entry(&self, hash: KeyHash) -> Option<&Entry> {
+        let cluster = self.segments[self.segment_of(hash.route())?].cluster(home(hash.tag()));
+        cluster.map(|(_, entry)| entry).find(|entry| entry.tag() == hash.tag())
+    }
+
     #[inline]
     pub(super) fn entry_lines(&self, hash: KeyHash) -> Option<Lines> {
-        let mut cluster = self.segments[self.segment_of(hash.route())?].cluster(home(hash.tag()));
-        cluster.find(|(_, entry)| entry.tag() == hash.tag()).map(|(_, entry)| entry.lines())
+        self.likely_entry(hash).map(|entry| Lines::at(entry.address()))
     }
 
     #[inline]
@@ -115,17 +121,32 @@ impl Table {
     /// Adds an entry whose key is not in the table.
     #[inline]
     pub fn insert(&mut self, hash: KeyHash, mut entry: Entry) -> Position {
-        let index = loop {
-            match self.segment_of(hash.route()) {
-                None => self.reserve(1),
-                Some(index) if self.segments[index].len >= SPLIT_LEN => self.split(index),
-                Some(index) => break index,
-            }
-        };
+        let index = self.segment_with_room(hash);
         entry.set_marks(hash.tag(), false);
         self.counts.add(&entry, 1);
         self.earliest_ms = self.earliest_ms.min(deadline_ms(&entry));
         Position { segment: index, slot: self.segment_mut(index).place(entry) }
+    }
+
+    /// As [`Table::insert`], without reading the entry, in which nothing may have an expiry time.
+    #[inline]
+    pub(super) fn insert_lasting(&mut self, hash: KeyHash, mut entry: Entry) {
+        debug_assert_eq!(deadline_ms(&entry), i64::MAX);
+        let index = self.segment_with_room(hash);
+        entry.set_marks(hash.tag(), false);
+        self.counts.keys += 1;
+        self.segment_mut(index).place_lasting(entry);
+    }
+
+    #[inline]
+    fn segment_with_room(&mut self, hash: KeyHash) -> usize {
+        loop {
+            match self.segment_of(hash.route()) {
+                None => self.reserve(1),
+                Some(index) if self.segments[index].len >= SPLIT_LEN => self.split(index),
+                Some(index) => return index,
+            }
+        }
     }
 
     pub fn remove(&mut self, at: Position) -> Entry {

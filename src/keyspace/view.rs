@@ -37,6 +37,8 @@ pub struct View<'a> {
     pub(super) hold: Hold,
     /// How many changes were made through this view.
     pub changes: u64,
+    /// A key whose hash is known. A command looks its first key up several times.
+    pub hashed: Option<(&'a [u8], KeyHash)>,
 }
 
 impl<'a> View<'a> {
@@ -50,7 +52,7 @@ impl<'a> View<'a> {
     ) -> Self {
         // The caller read the clock before it locked. A rewrite drops keys that had expired at its
         // cut, so nothing after the cut may see an earlier time and find them alive.
-        let is_stale = locked.guards.first().is_some_and(|shard| now_ms < shard.cut_ms);
+        let is_stale = locked.shards().next().is_some_and(|shard| now_ms < shard.cut_ms);
         let now_ms = if is_stale { crate::clock::unix_ms() } else { now_ms };
         View {
             locked,
@@ -64,6 +66,7 @@ impl<'a> View<'a> {
             recording: journal.is_recording(),
             hold: journal.hold(),
             changes: 0,
+            hashed: None,
         }
     }
 
@@ -75,8 +78,16 @@ impl<'a> View<'a> {
         self.recording |= self.journal.is_recording();
     }
 
+    #[inline]
+    pub(super) fn hash(&self, key: &[u8]) -> KeyHash {
+        match self.hashed {
+            Some((hashed, hash)) if std::ptr::eq(hashed, key) => hash,
+            _ => KeyHash::of(key),
+        }
+    }
+
     pub fn shards(&self) -> ShardSet {
-        self.locked.set
+        self.locked.set()
     }
 
     #[inline]
@@ -85,13 +96,13 @@ impl<'a> View<'a> {
     }
 
     pub(super) fn all_shards(&self) -> impl Iterator<Item = &Shard> {
-        assert!(self.locked.set == ShardSet::ALL, "this needs every shard");
-        self.locked.guards.iter().map(|guard| &**guard)
+        assert!(self.locked.set() == ShardSet::ALL, "this needs every shard");
+        self.locked.shards()
     }
 
     pub(super) fn all_shards_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
-        assert!(self.locked.set == ShardSet::ALL, "this needs every shard");
-        self.locked.guards.iter_mut().map(|guard| &mut **guard)
+        assert!(self.locked.set() == ShardSet::ALL, "this needs every shard");
+        self.locked.shards_mut()
     }
 
     /// Makes the reply wait for any write to this key that is not yet safe to reveal.
@@ -120,7 +131,7 @@ impl<'a> View<'a> {
     /// For a reply that depends on all keys, or on state that is logged outside the keyspace.
     pub fn observe_all(&mut self) {
         if self.hold == Hold::WritesAndReads {
-            let batches = self.locked.guards.iter().map(|shard| shard.last_batch);
+            let batches = self.locked.shards().map(|shard| shard.last_batch);
             self.effects.gate = batches.fold(self.effects.gate, u64::max);
         }
     }
@@ -227,11 +238,11 @@ impl<'a> View<'a> {
 
     #[inline]
     fn record(&mut self, lane: usize, fill: impl FnOnce(&mut Record<'_>, &mut Effects)) -> Receipt {
-        let after = self.locked.guards.iter().map(|shard| shard.stamp).max().unwrap_or_default();
+        let after = self.locked.shards().map(|shard| shard.stamp).max().unwrap_or_default();
         let mut record = self.journal.begin(lane, after);
         fill(&mut record, self.effects);
         let receipt = record.finish();
-        for shard in &mut self.locked.guards {
+        for shard in self.locked.shards_mut() {
             (shard.stamp, shard.last_batch) = (receipt.stamp, receipt.batch);
         }
         receipt
@@ -240,7 +251,7 @@ impl<'a> View<'a> {
     /// Puts `marker` between everything before this instant and everything after it, and returns
     /// its batch. All shards must be locked, with no effects waiting for their commit.
     pub fn mark(&mut self, marker: Marker) -> u64 {
-        assert!(self.locked.set == ShardSet::ALL && !self.effects.has_log());
+        assert!(self.locked.set() == ShardSet::ALL && !self.effects.has_log());
         self.journal.mark(marker)
     }
 

@@ -26,7 +26,7 @@ impl Shard {
 
 impl View<'_> {
     pub fn databases(&self) -> usize {
-        self.locked.keyspace.databases
+        self.locked.keyspace().databases
     }
 
     pub fn counts(&self, db: usize) -> Counts {
@@ -102,7 +102,7 @@ impl View<'_> {
     /// Tells the watchers and waiters of `db` that all its keys may be gone, or new.
     fn signal_database(&mut self, db: usize) {
         self.effects.barrier = true;
-        for shard in &self.locked.guards {
+        for shard in self.locked.shards() {
             for interest in shard.interests.iter().filter(|interest| interest.key.db == db) {
                 let (table, key) = (&shard.tables[db], &interest.key.key);
                 if table.find(KeyHash::of(key), key).is_some() {
@@ -147,7 +147,8 @@ impl View<'_> {
         let databases = 0..self.databases();
         databases.clone().for_each(|db| self.signal_database(db));
         let mut old = Vec::new();
-        for (shard, loaded) in self.all_shards_mut().zip(loaded.shards) {
+        let loaded: Box<[_]> = loaded.shards;
+        for (shard, loaded) in self.all_shards_mut().zip(loaded) {
             let tables = loaded.into_inner().into_inner().tables.into_iter().enumerate();
             old.extend(tables.filter_map(|(db, table)| shard.replace_table(db, table)));
         }
@@ -160,7 +161,7 @@ impl Keyspace {
     /// The change counter, read one shard at a time. Not for workers.
     pub fn changes(&self) -> u64 {
         (0..SHARDS)
-            .map(|shard| self.lock_patiently(ShardSet::only(shard)).guards[0].tally.changes)
+            .map(|shard| self.lock_patiently(ShardSet::only(shard)).shard(shard).tally.changes)
             .sum()
     }
 }

@@ -76,11 +76,25 @@ impl Connection {
         self.input.len() - self.consumed
     }
 
-    /// Moves what has arrived into the input, leaving `received` empty.
-    pub fn take_input(&mut self, received: &mut Vec<u8>) {
+    /// Drops what has been run, unless that would move more than it frees.
+    fn compact_input(&mut self) {
         if self.consumed >= self.unread_bytes() {
             self.input.drain(..std::mem::take(&mut self.consumed));
         }
+    }
+
+    /// Adds bytes that need no decrypting.
+    pub fn add_input(&mut self, bytes: &[u8]) {
+        self.compact_input();
+        self.input.extend_from_slice(bytes);
+    }
+
+    /// Moves what has arrived into the input, leaving `received` empty.
+    pub fn take_input(&mut self, received: &mut Vec<u8>) {
+        if received.is_empty() {
+            return;
+        }
+        self.compact_input();
         match &mut self.tls {
             None if self.input.is_empty() => std::mem::swap(&mut self.input, received),
             None => self.input.extend_from_slice(received),

@@ -2,10 +2,12 @@
 
 mod connection;
 mod driver;
+mod gathering;
 mod housekeeping;
 mod listen;
 mod output;
 mod pipeline;
+mod slot;
 mod tls;
 mod worker;
 

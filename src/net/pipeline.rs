@@ -91,7 +91,11 @@ impl Connection {
     ) -> Result<(), Pause> {
         let end = self.parse_batch(input, args, queued, executor);
         executor.prefetch(self.session.db);
-        for Queued { request, args: range, raw } in queued.drain(..) {
+        let mut queued = queued.drain(..);
+        while let Some(Queued { request, args: range, raw }) = queued.next() {
+            if let Some(next) = queued.as_slice().first() {
+                executor.anticipate(&next.request);
+            }
             let ran = self.run_one(
                 executor,
                 request,
@@ -142,7 +146,7 @@ impl Connection {
         let len_max = if authenticated { BATCH_LEN_MAX } else { 1 };
         let mut offset = self.consumed;
         args.clear();
-        while queued.len() < len_max {
+        while queued.len() < len_max && !executor.has_prepared_enough() {
             let first_arg = args.len();
             match self.parser.parse(&input[offset..], limits, args) {
                 Ok(Parsed::Array { len }) if args.len() > first_arg => {

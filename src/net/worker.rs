@@ -8,13 +8,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use slab::Slab;
-use socket2::Socket;
 
 use super::connection::{Connection, INPUT_BACKLOG_BYTES_MAX, Pause};
 use super::driver::{self, Driver, Event};
+use super::gathering::Gathering;
 use super::housekeeping::Housekeeping;
 use super::pipeline::Scratch;
-use super::{Accepted, Handoff, Listener};
+use super::slot::Slot;
+use super::{Accepted, Listener};
 use crate::engine::{Executor, Host, Suspension};
 use crate::journal::Hold;
 use crate::server::{Mail, Mailbox, Server};
@@ -23,22 +24,6 @@ use crate::server::{Mail, Mailbox, Server};
 pub const STACK_BYTES: usize = 16 << 20;
 /// How soon a command that had to wait is offered again, if nothing rings first.
 const RETRY_INTERVAL: Duration = Duration::from_millis(1);
-
-/// What has happened to a connection since it was last served.
-#[derive(Default)]
-struct Slot {
-    /// Absent while its commands run, so that a busy script can let the worker serve the others.
-    connection: Option<Box<Connection>>,
-    received: Vec<u8>,
-    ended: bool,
-    /// A send has completed: its buffer, and whether it failed.
-    sent: Option<(Vec<u8>, bool)>,
-    has_inbox: bool,
-    is_ready: bool,
-    is_waiting: bool,
-    is_released: bool,
-    deadline_ms: Option<i64>,
-}
 
 struct Worker {
     index: usize,
@@ -57,6 +42,7 @@ struct Worker {
     deadlines: BTreeSet<(i64, usize)>,
     /// When a reply was last held for the log, or let go.
     last_held: Option<Instant>,
+    gathering: Gathering,
     scratch: Scratch,
     /// Runs commands while the worker's own executor is inside a busy script.
     relief: Option<Executor>,
@@ -126,6 +112,7 @@ impl Worker {
             released: 0,
             deadlines: BTreeSet::new(),
             last_held: None,
+            gathering: Gathering::new(Instant::now()),
             scratch: Scratch::default(),
             relief: None,
         };
@@ -155,6 +142,9 @@ impl Worker {
         if let Some(&(deadline_ms, _)) = self.deadlines.first() {
             let left_ms = deadline_ms.saturating_sub(executor.now_ms()).saturating_add(1);
             timeout = timeout.min(Duration::from_millis(left_ms.max(0) as u64));
+        }
+        if let Some(deadline) = self.gathering.deadline() {
+            timeout = timeout.min(deadline.saturating_duration_since(Instant::now()));
         }
         if self.retries {
             timeout = timeout.min(RETRY_INTERVAL);
@@ -203,7 +193,11 @@ impl Worker {
             let Some(slot) = self.ready.pop_front() else { break };
             self.serve(slot, executor);
         }
-        executor.kick_log();
+        // A stalled command may be waiting for the log thread to empty this lane.
+        let patience_us = if self.retries { 0 } else { executor.config.gather_usec };
+        if self.gathering.take(Instant::now(), Duration::from_micros(patience_us)) {
+            self.server.journal.kick();
+        }
         let was_idle = waiting_before.0 == 0 && self.waiting.is_empty();
         if !was_idle && waiting_before != (self.waiting.len(), self.released) {
             self.last_held = Some(busy_since);
@@ -216,12 +210,14 @@ impl Worker {
     }
 
     fn take_events(&mut self, executor: &Executor, timeout: Duration) {
+        let events =
+            if self.waiting.is_empty() { 1 } else { self.gathering.events_awaited(self.released) };
         let Worker { driver, slots, ready, listeners, server, mailbox, .. } = self;
-        let polled = driver.poll(timeout, &mut |event| match event {
+        let polled = driver.poll(timeout, events, &mut |event| match event {
             Event::Received { slot, bytes } => {
                 executor.stats().reads.add(1);
                 executor.stats().input_bytes.add(bytes.len() as u64);
-                mark_ready(slots, ready, slot).received.extend_from_slice(bytes);
+                mark_ready(slots, ready, slot).receive(bytes);
             }
             Event::Ended { slot } => mark_ready(slots, ready, slot).ended = true,
             Event::Sent { slot, buffer, failed } => {
@@ -229,7 +225,7 @@ impl Worker {
             }
             Event::Released { slot, socket } => {
                 mailbox.load.fetch_sub(1, Relaxed);
-                hand_off(slots.remove(slot), socket);
+                slots.remove(slot).hand_off(socket);
             }
             Event::Accepted { listener, socket: Ok(socket) } => {
                 listeners[listener].admit(socket, server, &server.settings.get())
@@ -311,6 +307,9 @@ impl Worker {
         } else {
             self.schedule(index, &mut connection);
         }
+        if executor.take_recorded() {
+            self.gathering.add(&mut self.slots[index].counted, connection.session.last_batch);
+        }
         self.slots[index].connection = Some(connection);
     }
 
@@ -383,24 +382,6 @@ impl Host for Worker {
     }
 }
 
-impl Slot {
-    fn deliver(&mut self, connection: &mut Connection, executor: &mut Executor) {
-        if let Some((buffer, failed)) = self.sent.take() {
-            (connection.output.spare, connection.output.sending_bytes) = (buffer, None);
-            connection.broken |= failed;
-            connection.last_active_ms = executor.now_ms();
-        }
-        if !self.received.is_empty() {
-            connection.take_input(&mut self.received);
-            connection.last_active_ms = executor.now_ms();
-        }
-        connection.ended |= self.ended;
-        if std::mem::take(&mut self.has_inbox) {
-            connection.take_inbox(executor);
-        }
-    }
-}
-
 fn mark_ready<'a>(
     slots: &'a mut Slab<Slot>,
     ready: &mut VecDeque<usize>,
@@ -411,16 +392,4 @@ fn mark_ready<'a>(
         ready.push_back(index);
     }
     slot
-}
-
-/// Gives a released connection to whoever asked for it; otherwise its socket closes here.
-fn hand_off(mut slot: Slot, socket: Socket) {
-    if let Some(mut connection) = slot.connection
-        && let Some(Suspension::Handoff(receive)) = connection.suspension.take()
-    {
-        connection.take_input(&mut slot.received);
-        let Connection { mut input, consumed, tls, session, .. } = *connection;
-        input.drain(..consumed);
-        receive(Handoff { socket, tls, input, session });
-    }
 }

@@ -11,14 +11,12 @@ use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 
 use crate::config::Config;
-use crate::keyspace::{DuplicateKey, Entry, KeyHash, Keyspace, UsageClock};
+use crate::keyspace::{DuplicateKey, Entry, Intake, Keyspace, UsageClock};
 use crate::rdb::{self, Decoded, Problem, Reader, Record, Run, Usage};
 
 /// A good size for the source's buffer: few reads, and still in cache when it is decoded.
 pub const READ_BYTES: usize = 256 * 1024;
 
-/// Entries inserted together, so that their cache misses overlap.
-const BATCH_ENTRIES: usize = 48;
 /// One reading thread cannot feed more.
 const DECODERS_MAX: usize = 12;
 const QUEUED_RUNS_PER_DECODER: usize = 4;
@@ -132,7 +130,7 @@ impl Job<'_> {
             }
         }
         self.advance(&mut reported_bytes, reader.offset());
-        batch.insert()
+        batch.finish()
     }
 
     fn advance(&self, reported_bytes: &mut u64, offset: u64) {
@@ -143,26 +141,24 @@ impl Job<'_> {
     fn decode_runs(&self, runs: &Receiver<Run>) {
         let mut batch = Batch::new(self);
         runs.iter().for_each(|run| self.report(batch.add_run(&run)));
-        self.report(batch.insert());
+        self.report(batch.finish());
         crate::memory::settle();
     }
 }
 
-/// One thread's entries on their way into one database.
+/// One thread's entries on their way into the keyspace.
 struct Batch<'a> {
     job: &'a Job<'a>,
     clock: UsageClock,
-    db: u64,
-    entries: Vec<Entry>,
-    /// Where each entry came from, to say which one is a repeat.
-    origins: Vec<(KeyHash, u64)>,
+    intake: Intake<'a>,
+    keys: u64,
     expired_keys: u64,
 }
 
 impl<'a> Batch<'a> {
     fn new(job: &'a Job) -> Self {
         let clock = UsageClock::new(job.options.config, job.options.now_ms);
-        Batch { job, clock, db: 0, entries: Vec::new(), origins: Vec::new(), expired_keys: 0 }
+        Batch { job, clock, intake: Intake::new(job.keyspace, clock), keys: 0, expired_keys: 0 }
     }
 
     fn add_run(&mut self, run: &Run) -> rdb::Result<()> {
@@ -175,8 +171,11 @@ impl<'a> Batch<'a> {
 
     #[inline]
     fn add(&mut self, read: rdb::Entry) -> rdb::Result<()> {
-        if read.db != self.db {
-            self.select(&read)?;
+        let (db, databases) = (read.db, self.job.keyspace.databases());
+        if db >= databases as u64 {
+            let why =
+                format!("it has keys in database {db}, but 'databases' is set to {databases}");
+            return Err(rdb::Error::new(read.offset, Problem::Refused(why)));
         }
         let Options { keep_expired, now_ms, .. } = self.job.options;
         if !keep_expired && read.expiry_ms.is_some_and(|expiry_ms| expiry_ms < now_ms) {
@@ -193,36 +192,20 @@ impl<'a> Batch<'a> {
         if let Some(usage) = read.usage {
             restore_usage(&mut entry, usage, self.job.options.config, self.clock);
         }
-        self.entries.push(entry);
-        self.origins.push((KeyHash::of(read.key), read.offset));
-        if self.entries.len() == BATCH_ENTRIES { self.insert() } else { Ok(()) }
+        self.keys += 1;
+        self.intake.add(db as usize, entry, read.offset).map_err(repeated_key)
     }
 
-    #[cold]
-    fn select(&mut self, read: &rdb::Entry) -> rdb::Result<()> {
-        let (db, databases) = (read.db, self.job.keyspace.databases());
-        if db >= databases as u64 {
-            let why =
-                format!("it has keys in database {db}, but 'databases' is set to {databases}");
-            return Err(rdb::Error::new(read.offset, Problem::Refused(why)));
-        }
-        self.insert()?;
-        self.db = db;
-        Ok(())
-    }
-
-    fn insert(&mut self) -> rdb::Result<()> {
-        let counts = [self.entries.len() as u64, std::mem::take(&mut self.expired_keys)];
-        for (total, count) in self.job.totals.iter().zip(counts).filter(|(_, count)| *count > 0) {
+    fn finish(mut self) -> rdb::Result<()> {
+        for (total, count) in self.job.totals.iter().zip([self.keys, self.expired_keys]) {
             total.fetch_add(count, Relaxed);
         }
-        let outcome = self.job.keyspace.load(self.db as usize, &mut self.entries, self.clock);
-        let mut origins = self.origins.drain(..);
-        outcome.map_err(|DuplicateKey(key)| {
-            let origin = origins.rfind(|(hash, _)| *hash == KeyHash::of(&key));
-            rdb::Error::repeated_key(origin.map_or(0, |(_, offset)| offset), &key)
-        })
+        self.intake.flush().map_err(repeated_key)
     }
+}
+
+fn repeated_key(duplicate: DuplicateKey) -> rdb::Error {
+    rdb::Error::repeated_key(duplicate.origin, &duplicate.key)
 }
 
 /// Applies a saved idle time or frequency, if it is the one that the eviction policy keeps.

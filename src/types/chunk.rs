@@ -4,6 +4,8 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use crate::prefetch::Lines;
+
 static RETAINED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 /// Bytes in chunks that a write has replaced and that only a snapshot still holds.
@@ -76,6 +78,14 @@ impl<T: Payload> Chunk<T> {
     /// Write access, after copying the chunk if a snapshot shares it.
     pub fn make_mut(&mut self) -> &mut T {
         &mut Arc::make_mut(&mut self.0).payload
+    }
+
+    /// The chunk's own allocation, with the counts that precede its contents. Nothing is read.
+    #[inline]
+    pub fn lines(&self) -> Lines {
+        const COUNTS_BYTES: usize = 2 * size_of::<usize>();
+        let start = Arc::as_ptr(&self.0).cast::<u8>().wrapping_sub(COUNTS_BYTES);
+        Lines::spanning(start, COUNTS_BYTES + size_of::<Shared<T>>())
     }
 
     /// Drops a chunk that a write has removed, charging it if a snapshot keeps it alive.

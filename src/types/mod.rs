@@ -17,7 +17,10 @@ pub use list::List;
 pub use set::Set;
 pub use stream::Stream;
 pub use text::{Rope, Text};
+pub use trie::{MemberHash, Reach};
 pub use zset::ZSet;
+
+use crate::prefetch::Burst;
 
 /// An owned value. `clone` shares chunks and is meant for snapshots; COPY duplicates.
 #[derive(Clone)]
@@ -76,6 +79,23 @@ impl Value {
             Value::ZSet(zset) => ValueRef::ZSet(zset),
             Value::Stream(stream) => ValueRef::Stream(stream),
         }
+    }
+
+    /// Adds to `burst` where lookups of `members` will go. True if there is more to reach.
+    #[inline]
+    pub fn locate(
+        &self,
+        members: impl Iterator<Item = MemberHash>,
+        reach: Reach,
+        burst: &mut Burst,
+    ) -> bool {
+        let map = match self {
+            Value::Hash(hash) => Some(hash.fields()),
+            Value::Set(set) => set.map(),
+            Value::ZSet(zset) => zset.scores(),
+            _ => None,
+        };
+        map.is_some_and(|map| map.locate(members, reach, burst))
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::prefetch::Lines;
+
 const PAIRS_MAX: usize = 128;
 const PART_BYTES_MAX: usize = 64;
 /// The key's length and the value's, a byte each.
@@ -28,6 +30,11 @@ impl Packed {
 
     pub fn memory_usage(&self) -> usize {
         self.bytes.capacity()
+    }
+
+    /// Where a search starts. The processor follows it from there by itself.
+    pub fn first_lines(&self) -> Lines {
+        Lines::of(&self.bytes[..]).at_most(4)
     }
 
     #[inline]

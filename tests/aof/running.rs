@@ -136,3 +136,23 @@ fn nothing_is_logged_after_the_log_is_turned_off() {
     server.restart();
     assert_eq!(keys(&server), "a");
 }
+
+#[test]
+fn gathered_writes_are_all_answered_and_survive_a_kill() {
+    for policy in ["everysec", "always"] {
+        let gathering = ["--threads", "1", "--gather-usec", "2000"];
+        let mut server = Server::start(
+            &[&["--appendonly", "yes", "--appendfsync", policy], &gathering[..]].concat(),
+        );
+        let mut clients: Vec<_> = (0..40).map(|_| server.client()).collect();
+        for round in 1..=100 {
+            clients.iter_mut().for_each(|client| client.send("INCR crowd"));
+            clients.iter_mut().for_each(|client| drop(client.read()));
+            // No other write follows to complete this one's batch.
+            assert_eq!(clients[0].run("INCR straggler"), round);
+        }
+        server.kill();
+        server.restart();
+        assert_eq!(server.client().run_all(["GET crowd", "GET straggler"]), ["4000", "100"]);
+    }
+}

@@ -93,3 +93,13 @@ fn systemd_hears_of_readiness_and_of_stopping() {
     assert!(server.terminate().success());
     hear("STOPPING=1");
 }
+
+#[test]
+fn huge_pages_can_be_refused() {
+    let may_have_them = |pid: u32| {
+        std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap().contains("THP_enabled:\t1")
+    };
+    for (setting, expected) in [("no", false), ("yes", may_have_them(std::process::id()))] {
+        assert_eq!(may_have_them(Server::start(&["--huge-pages", setting]).pid()), expected);
+    }
+}

@@ -20,13 +20,13 @@ const LOGGED_MEMBERS_MAX: usize = 1024;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::new("sadd", -3, sadd, &[F::WRITE, F::DENYOOM, F::FAST], SET).key(1, Write),
-    Command::new("srem", -3, srem, FAST_WRITE, SET).key(1, Write),
-    Command::new("smove", 4, smove, FAST_WRITE, SET).key(1, ReadWrite).key(2, Write),
+    Command::new("sadd", -3, sadd, &[F::WRITE, F::DENYOOM, F::FAST], SET).key(1, Write).members(2, 1),
+    Command::new("srem", -3, srem, FAST_WRITE, SET).key(1, Write).members(2, 1),
+    Command::new("smove", 4, smove, FAST_WRITE, SET).key(1, ReadWrite).key(2, Write).members(3, 1),
     Command::new("spop", -2, spop, FAST_WRITE, SET).key(1, ReadWrite),
     Command::new("scard", 2, scard, FAST_READ, SET).key(1, Inspect),
-    Command::new("sismember", 3, sismember, FAST_READ, SET).key(1, Inspect),
-    Command::new("smismember", -3, smismember, FAST_READ, SET).key(1, Read),
+    Command::new("sismember", 3, sismember, FAST_READ, SET).key(1, Inspect).members(2, 1),
+    Command::new("smismember", -3, smismember, FAST_READ, SET).key(1, Read).members(2, 1),
     Command::new("smembers", 2, smembers, SLOW_READ, SET).key(1, Read),
     Command::new("srandmember", -2, srandmember, SLOW_READ, SET).key(1, Read),
     Command::new("sscan", -3, sscan, SLOW_READ, SET).key(1, Read),

@@ -31,14 +31,14 @@ const BLOCKING_POP: &[F] = &[F::WRITE, F::NOSCRIPT, F::BLOCKING, F::FAST];
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::new("zadd", -4, zadd, ADD, ZSET).key(1, Write),
-    Command::new("zincrby", 4, zincrby, ADD, ZSET).key(1, ReadWrite),
-    Command::new("zrem", -3, zrem, FAST_REMOVE, ZSET).key(1, Write),
+    Command::new("zadd", -4, zadd, ADD, ZSET).key(1, Write).members(3, 2),
+    Command::new("zincrby", 4, zincrby, ADD, ZSET).key(1, ReadWrite).members(3, 2),
+    Command::new("zrem", -3, zrem, FAST_REMOVE, ZSET).key(1, Write).members(2, 1),
     Command::new("zcard", 2, zcard, FAST_READ, ZSET).key(1, Inspect),
-    Command::new("zscore", 3, scores, FAST_READ, ZSET).key(1, Read),
-    Command::new("zmscore", -3, zmscore, FAST_READ, ZSET).key(1, Read),
-    Command::new("zrank", 3, |cx, args| rank(cx, args, Front), FAST_READ, ZSET).key(1, Read),
-    Command::new("zrevrank", 3, |cx, args| rank(cx, args, Back), FAST_READ, ZSET).key(1, Read),
+    Command::new("zscore", 3, scores, FAST_READ, ZSET).key(1, Read).members(2, 1),
+    Command::new("zmscore", -3, zmscore, FAST_READ, ZSET).key(1, Read).members(2, 1),
+    Command::new("zrank", 3, |cx, args| rank(cx, args, Front), FAST_READ, ZSET).key(1, Read).members(2, 1),
+    Command::new("zrevrank", 3, |cx, args| rank(cx, args, Back), FAST_READ, ZSET).key(1, Read).members(2, 1),
     Command::new("zrandmember", -2, zrandmember, READ, ZSET).key(1, Read),
     Command::new("zscan", -3, zscan, READ, ZSET).key(1, Read),
     Command::new("zcount", 4, |cx, args| count(cx, args, Score), FAST_READ, ZSET).key(1, Read),

@@ -142,7 +142,12 @@ impl Driver for Epoll {
         );
     }
 
-    fn poll(&mut self, timeout: Duration, handle: &mut dyn FnMut(Event<'_>)) -> io::Result<()> {
+    fn poll(
+        &mut self,
+        timeout: Duration,
+        _events: usize,
+        handle: &mut dyn FnMut(Event<'_>),
+    ) -> io::Result<()> {
         let timeout = if self.completed.is_empty() { timeout } else { Duration::ZERO };
         let timeout = Timespec::try_from(timeout).map_err(io::Error::other)?;
         match epoll::wait(&self.epoll, spare_capacity(&mut self.ready), Some(&timeout)) {

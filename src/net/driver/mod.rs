@@ -52,8 +52,13 @@ pub trait Driver {
     /// Cancels whatever the slot has under way.
     fn release(&mut self, slot: usize);
     /// Starts what was asked for, waits up to `timeout` for an event or the doorbell, and hands
-    /// over all events there are.
-    fn poll(&mut self, timeout: Duration, handle: &mut dyn FnMut(Event<'_>)) -> io::Result<()>;
+    /// over all events there are. A driver that can may sleep on until there are `events` of them.
+    fn poll(
+        &mut self,
+        timeout: Duration,
+        events: usize,
+        handle: &mut dyn FnMut(Event<'_>),
+    ) -> io::Result<()>;
 }
 
 /// Opens a driver for the calling thread.

@@ -229,13 +229,20 @@ impl Driver for Ring {
         }
     }
 
-    fn poll(&mut self, timeout: Duration, handle: &mut dyn FnMut(Event<'_>)) -> io::Result<()> {
+    fn poll(
+        &mut self,
+        timeout: Duration,
+        events: usize,
+        handle: &mut dyn FnMut(Event<'_>),
+    ) -> io::Result<()> {
         self.fill_submissions();
         let entered = if timeout.is_zero() || !self.idle_releases.is_empty() {
             self.ring.submit()
         } else {
             let timeout = Timespec::from(timeout);
-            self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout))
+            // What is submitted now may complete at once, and need following up.
+            let events = if self.ring.submission().is_empty() { events } else { 1 };
+            self.ring.submitter().submit_with_args(events, &SubmitArgs::new().timespec(&timeout))
         };
         if let Err(error) = entered
             && !matches!(

@@ -60,6 +60,10 @@ impl Set {
         }
     }
 
+    pub(super) fn map(&self) -> Option<&Map> {
+        if let Form::Map(map) = &self.0 { Some(map) } else { None }
+    }
+
     pub fn contains(&self, member: &[u8]) -> bool {
         match &self.0 {
             Form::Integers(integers) => integers.search(member).is_ok(),

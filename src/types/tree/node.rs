@@ -100,6 +100,7 @@ impl<T: Tag> Seek<T> for Cut<'_, T> {
     }
 
     fn slot(&self, page: &Page<T>) -> usize {
+        page.prefetch();
         let (mut low, mut high) = (0, page.len());
         while low < high {
             let middle = low.midpoint(high);

@@ -11,6 +11,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
+use crate::prefetch::Lines;
 use crate::types::chunk::Payload;
 
 /// The fixed-size part of an item, kept in its slot so that a search reads little else.
@@ -112,6 +113,15 @@ impl<T: Tag> Page<T> {
 
     pub fn fits(&self, bytes: &[u8]) -> bool {
         self.used_bytes() + Self::cost(bytes) <= T::PAGE_BYTES
+    }
+
+    /// Loads all the slots at once, which a binary search would miss one after another, and the
+    /// place of the next item's bytes.
+    #[inline]
+    pub fn prefetch(&self) {
+        Lines::of(&self.buffer[..self.len() * Self::SLOT_BYTES]).prefetch();
+        Lines::at(self.buffer.as_ptr().wrapping_add(self.heap_start.saturating_sub(64).into()))
+            .prefetch();
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use crate::prefetch::Lines;
 use crate::types::chunk::{Chunk, Payload};
 use crate::types::packed::{append, splice};
 
@@ -99,6 +100,20 @@ impl Bucket {
             offset += usize::from(size);
         }
         None
+    }
+
+    /// The pair that most likely has this hash, going by the slots alone, or where it would be added.
+    #[inline]
+    pub fn likely_lines(&self, hash: u64) -> Lines {
+        let mut offset = 0;
+        for (slot, &Slot { tag, size }) in self.slots.iter().enumerate() {
+            match size {
+                _ if tag != tag_of(hash) => offset += usize::from(size),
+                IN_BLOB => return self.blobs[self.blob_index(Place { slot, offset })].lines(),
+                _ => return Lines::of(&self.bytes[offset..][..size.into()]),
+            }
+        }
+        Lines::at(self.bytes.as_ptr_range().end)
     }
 
     pub fn nth(&self, slot: usize) -> Option<(&[u8], &[u8])> {

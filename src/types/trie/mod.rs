@@ -9,7 +9,16 @@ use std::io;
 
 use super::chunk::Chunk;
 use super::packed::Packed;
+use crate::prefetch::Burst;
+pub use table::MemberHash;
 use table::Table;
+
+/// The steps of a lookup in a large map, each of which is a cache miss.
+#[derive(Clone, Copy)]
+pub enum Reach {
+    Node,
+    Member,
+}
 
 /// `clone` copies a small map and shares a large one.
 #[derive(Clone)]
@@ -61,6 +70,21 @@ impl Map {
             Form::Small(packed) => packed.find(key).map(|place| packed.value(place)),
             Form::Large(table) => table.find(table.hash(key), key).map(|(_, value)| value),
         }
+    }
+
+    /// Adds to `burst` where lookups of `keys` will go. False if that is one packed allocation.
+    #[inline]
+    pub fn locate(
+        &self,
+        keys: impl Iterator<Item = MemberHash>,
+        reach: Reach,
+        burst: &mut Burst,
+    ) -> bool {
+        match &self.0 {
+            Form::Small(packed) => burst.add(packed.first_lines()),
+            Form::Large(table) => keys.for_each(|key| burst.add(table.lines_for(key, reach))),
+        }
+        !self.is_packed()
     }
 
     /// True if the key is new.

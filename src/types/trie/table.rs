@@ -7,7 +7,9 @@ use std::hash::{BuildHasher, Hasher};
 use std::io;
 use std::sync::LazyLock;
 
+use super::Reach;
 use super::bucket::{self, Bucket, Place, footprint};
+use crate::prefetch::Lines;
 use crate::types::chunk::{Chunk, Payload};
 
 const PAGE_BUCKETS: usize = 512;
@@ -53,13 +55,25 @@ impl Lengths {
     }
 }
 
-#[inline]
-fn salted_hash(salt: u64, key: &[u8]) -> u64 {
-    static SEED: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
-    let mut hasher = SEED.build_hasher();
-    hasher.write_u64(salt);
-    hasher.write(key);
-    hasher.finish()
+/// What a key's place in any map follows from.
+#[derive(Clone, Copy)]
+pub struct MemberHash(u64);
+
+impl MemberHash {
+    #[inline]
+    pub fn of(key: &[u8]) -> Self {
+        static SEED: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+        let mut hasher = SEED.build_hasher();
+        hasher.write(key);
+        MemberHash(hasher.finish())
+    }
+
+    /// Folds the halves of a product, so that every bit of the result depends on all the others.
+    #[inline]
+    fn salted(self, salt: u64) -> u64 {
+        let product = u128::from(self.0 ^ salt) * 0x9E37_79B9_7F4A_7C15;
+        product as u64 ^ (product >> 64) as u64
+    }
 }
 
 impl Payload for Table {
@@ -77,7 +91,7 @@ impl Table {
 
     #[inline]
     pub fn hash(&self, key: &[u8]) -> u64 {
-        salted_hash(self.salt, key)
+        MemberHash::of(key).salted(self.salt)
     }
 
     pub fn len(&self) -> usize {
@@ -113,6 +127,17 @@ impl Table {
         self.bucket(self.index_of(hash)).find(hash, key)
     }
 
+    #[inline]
+    pub fn lines_for(&self, key: MemberHash, reach: Reach) -> Lines {
+        let hash = key.salted(self.salt);
+        let index = self.index_of(hash);
+        let bucket = &self.pages[index / PAGE_BUCKETS][index % PAGE_BUCKETS];
+        match reach {
+            Reach::Node => bucket.lines(),
+            Reach::Member => bucket.likely_lines(hash),
+        }
+    }
+
     /// Adds a pair whose key is not here.
     pub fn push(&mut self, hash: u64, key: &[u8], value: &[u8]) {
         let bucket = self.bucket_mut(self.index_of(hash));
@@ -146,7 +171,7 @@ impl Table {
         let (bit, salt) = (1 << self.buckets.ilog2(), self.salt);
         let low = self.bucket_mut(self.buckets - bit);
         let whole_len = low.len();
-        let high = Chunk::new(low.split_off(bit as u64, |key| salted_hash(salt, key)));
+        let high = Chunk::new(low.split_off(bit as u64, |key| MemberHash::of(key).salted(salt)));
         self.lengths.shift(whole_len, whole_len - high.len());
         self.lengths.shift(0, high.len());
         if self.buckets.is_multiple_of(PAGE_BUCKETS) {

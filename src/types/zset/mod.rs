@@ -53,6 +53,10 @@ impl ZSet {
         ZSet { order: self.order.duplicate(), scores }
     }
 
+    pub(super) fn scores(&self) -> Option<&Map> {
+        self.scores.as_deref()
+    }
+
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         match &self.scores {
             Some(scores) => scores.get(member).map(decode),
