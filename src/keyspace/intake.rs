@@ -10,7 +10,7 @@ const QUEUE_LEN_MAX: usize = 4096;
 /// How many entries ahead of the insertions their slots are prefetched.
 const PREFETCH_DISTANCE: usize = 16;
 
-/// A key that a file holds twice, and where the repeat came from.
+/// A key that a file holds twice, and where one copy came from: the later, unless two threads read them.
 #[derive(Debug)]
 pub struct DuplicateKey {
     pub key: Vec<u8>,
@@ -53,11 +53,19 @@ impl<'a> Intake<'a> {
         let queue = &mut self.queues[hash.shard()];
         queue.push(Queued { entry, hash, origin, may_expire });
         Lines::at(queue.as_ptr_range().end).prefetch_for_writing();
-        if queue.len() == QUEUE_LEN_MAX { self.flush_shard(hash.shard()) } else { Ok(()) }
+        if queue.len() < QUEUE_LEN_MAX {
+            return Ok(());
+        }
+        self.flush_shard(hash.shard()).map_err(|found| match self.flush() {
+            Err(other) if other.origin < found.origin => other,
+            _ => found,
+        })
     }
 
+    /// Of several repeats it reports the earliest, so that the hash seed does not decide.
     pub fn flush(&mut self) -> Result<(), DuplicateKey> {
-        (0..SHARDS).try_for_each(|shard| self.flush_shard(shard))
+        let repeats = (0..SHARDS).filter_map(|shard| self.flush_shard(shard).err());
+        repeats.min_by_key(|repeat| repeat.origin).map_or(Ok(()), Err)
     }
 
     fn flush_shard(&mut self, shard: usize) -> Result<(), DuplicateKey> {
@@ -117,11 +125,14 @@ mod tests {
     }
 
     #[test]
-    fn the_later_of_two_equal_keys_is_reported() {
+    fn the_earliest_repeat_is_reported() {
         let keyspace = Keyspace::new(2);
         let mut intake = intake(&keyspace);
         for (origin, db) in (0..).zip([0, 1, 0]) {
             intake.add(db, Entry::text(b"k", b"", None), origin).unwrap();
+        }
+        for origin in 3..200u64 {
+            intake.add(0, Entry::text(&(origin / 2).to_le_bytes(), b"", None), origin).unwrap();
         }
         let duplicate = intake.flush().unwrap_err();
         assert_eq!((&duplicate.key[..], duplicate.origin), (&b"k"[..], 2));

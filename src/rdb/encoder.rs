@@ -19,7 +19,7 @@ pub enum Format {
     Commands,
 }
 
-/// Keeps nothing between records, so the output of several encoders may be interleaved.
+/// No record depends on another, so the output of several encoders may be interleaved.
 pub struct Encoder {
     /// `None` for commands.
     rdb: Option<ValueEncoder>,

@@ -68,7 +68,15 @@ pub fn load(source: impl BufRead, keyspace: &Keyspace, options: Options) -> rdb:
             decoder.spawn_scoped(scope, || job.decode_runs(&runs)).is_ok()
         };
         let started = (0..decoders).take_while(|_| spawn()).count();
-        job.report(job.read(&mut reader, Some(sender).filter(|_| started > 0), &mut loaded));
+        let mut batch = Batch::new(&job);
+        job.report(job.read(
+            &mut reader,
+            &mut batch,
+            Some(sender).filter(|_| started > 0),
+            &mut loaded,
+        ));
+        // Also after an error, since what is still queued may hold an earlier one.
+        job.report(batch.finish());
     });
     let [keys, expired_keys] = job.totals.map(AtomicU64::into_inner);
     let loaded = Loaded { bytes: reader.offset(), keys, expired_keys, ..loaded };
@@ -96,10 +104,10 @@ impl Job<'_> {
     fn read(
         &self,
         reader: &mut Reader<impl BufRead>,
+        batch: &mut Batch,
         decoders: Option<Sender<Run>>,
         loaded: &mut Loaded,
     ) -> rdb::Result<()> {
-        let mut batch = Batch::new(self);
         let size_bound = self.options.source_bytes.map(|bytes| bytes / HINTED_KEY_BYTES_MIN);
         let mut hinted_keys_left = size_bound.unwrap_or(HINTED_KEYS_MAX_WITHOUT_SIZE);
         let mut reported_bytes = 0;
@@ -130,7 +138,7 @@ impl Job<'_> {
             }
         }
         self.advance(&mut reported_bytes, reader.offset());
-        batch.finish()
+        Ok(())
     }
 
     fn advance(&self, reported_bytes: &mut u64, offset: u64) {
