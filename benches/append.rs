@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use criterion::{Criterion, criterion_group, criterion_main};
 use io_uring::{IoUring, opcode, squeue, types};
 use ringkeep::internals::io::{Backend, Open, Request, SystemDisk};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 
 const BATCH_BYTES: usize = 4096;
 
@@ -42,7 +43,7 @@ fn through_tokio_uring(path: &Path, offsets: Offsets) -> Duration {
 #[derive(Clone, Copy, PartialEq)]
 enum Setup {
     Plain,
-    /// The kernel's workers stay on the submitter's CPU.
+    /// The kernel's workers and the submitter stay on one CPU.
     Affinity,
     /// A kernel thread polls for submissions.
     Sqpoll,
@@ -57,14 +58,17 @@ fn linked(path: &Path, offsets: Offsets, setup: Setup) -> Duration {
     let mut ring: IoUring = builder.build(2).expect("a ring");
     let file = OpenOptions::new().write(true).open(path).expect("open");
     let (fd, bytes) = (types::Fd(file.as_raw_fd()), [1u8; BATCH_BYTES]);
-    // SAFETY: an empty set is all zeros, and the calling thread's CPU is within any set's range.
-    let own_cpu = unsafe {
-        let mut set = std::mem::zeroed();
-        libc::CPU_SET(rustix::thread::sched_getcpu(), &mut set);
-        set
-    };
     if setup == Setup::Affinity {
-        ring.submitter().register_iowq_aff(&own_cpu).expect("affinity");
+        let mut own_cpu = CpuSet::new();
+        own_cpu.set(sched_getcpu());
+        sched_setaffinity(None, &own_cpu).expect("it runs there now");
+        // SAFETY: a set is plain bits, and this fills it in for the calling thread.
+        let mask = unsafe {
+            let mut mask = std::mem::zeroed();
+            libc::sched_getaffinity(0, size_of::<libc::cpu_set_t>(), &mut mask);
+            mask
+        };
+        ring.submitter().register_iowq_aff(&mask).expect("affinity");
     }
     let started = Instant::now();
     for offset in offsets {
@@ -118,7 +122,9 @@ fn append(criterion: &mut Criterion) {
                         file.write_all_at(&[0; BATCH_BYTES], offset).expect("write");
                     }
                     file.sync_all().expect("sync");
-                    method(&path, (0..bytes).step_by(BATCH_BYTES))
+                    // The kernel's workers and their affinity belong to a thread, not to a ring.
+                    let run = || method(&path, (0..bytes).step_by(BATCH_BYTES));
+                    std::thread::scope(|scope| scope.spawn(run).join()).expect("it does not panic")
                 });
             });
         }

@@ -82,6 +82,7 @@ impl<'a> Contender<'a> {
                 self.await_release(lane, unanswered.pop_front().expect("it is not empty"));
             }
         }
+        self.await_release(lane, unanswered.pop_back().unwrap_or(0));
         sets
     }
 

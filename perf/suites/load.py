@@ -111,8 +111,17 @@ class Timeline:
 
 def watch_save(bench: Bench, server: Server, load: str) -> tuple[Figures, Timeline]:
     """Saves under `load`, while a probe sends GETs at a fixed rate and memory is sampled."""
-    (figures, timeline), stolen = calmest(bench.attempts, lambda: _watch_save(bench, server, load))
-    return figures | {"stolen_percent": stolen}, timeline
+    runs: list[tuple[Figures, Timeline]] = []
+
+    def run() -> tuple[Figures, Timeline]:
+        runs.append(_watch_save(bench, server, load))
+        return runs[-1]
+
+    (figures, timeline), stolen = calmest(bench.attempts, run)
+    # A later attempt reuses memory that the first one had to take.
+    first_figures, first_timeline = runs[0]
+    figures |= {"stolen_percent": stolen, "extra_percent": first_figures["extra_percent"]}
+    return figures, Timeline(timeline.latency_ms, first_timeline.extra_memory_percent)
 
 
 def _watch_save(bench: Bench, server: Server, load: str) -> tuple[Figures, Timeline]:

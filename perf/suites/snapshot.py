@@ -1,5 +1,7 @@
 """Memory, saving and loading, for five million keys."""
 
+from dataclasses import replace
+
 from . import load, plots
 from .bench import Bench, Comparison, Figures, Table, show
 from .servers import Product, Server
@@ -37,7 +39,9 @@ def measure(bench: Bench, product: Product, timelines: dict[str, load.Timeline])
         if int(server.run("DBSIZE")) != load.KEYS:
             raise RuntimeError(f"{product.name} lost keys")
         watched, timelines[product.name] = load.watch_save(bench, server, OVERWRITES)
-        saturated, _ = load.watch_save(bench, server, SATURATION)
+        server.kill()
+        server.start(load.NO_SAVES)
+        saturated, _ = load.watch_save(replace(bench, attempts=1), server, SATURATION)
     return figures | watched | {"saturated_extra_percent": saturated["extra_percent"]}
 
 
