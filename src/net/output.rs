@@ -31,6 +31,14 @@ impl Output {
         !self.holds.is_empty()
     }
 
+    /// Whether some replies could be sent now, and later ones could not.
+    pub fn is_partly_held(&self, released: u64) -> bool {
+        self.holds
+            .iter()
+            .find(|&&(_, batch)| batch > released)
+            .is_some_and(|&(offset, _)| offset > 0)
+    }
+
     /// Everything that has not reached the socket.
     #[inline]
     pub fn len(&self) -> usize {
@@ -80,6 +88,7 @@ mod tests {
             output.hold_from(output.reply.bytes.len(), batch);
             output.reply.raw(reply);
         }
+        assert_eq!([2, 4, 5].map(|released| output.is_partly_held(released)), [true, true, false]);
         for (released, expected) in [(2, "a"), (2, ""), (4, "bc"), (5, "d")] {
             assert_eq!(output.take_released(released), expected.as_bytes());
         }

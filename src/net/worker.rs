@@ -284,6 +284,7 @@ impl Worker {
         slot.is_ready = false;
         slot.deliver(&mut connection, executor);
         connection.check_wait(executor);
+        let was_held = connection.output.is_held();
         if connection.unread_bytes() > 0 {
             let mut scratch = std::mem::take(&mut self.scratch);
             connection.run(executor, &mut scratch, self);
@@ -295,7 +296,13 @@ impl Worker {
         connection.enforce_limits(executor);
         // Before the reply leaves, so that its client finds CLIENT LIST up to date.
         connection.publish();
+        // Unless the log waits for the disk, a write is released so soon that the replies before it
+        // had better share its packet. If it is not, they leave by themselves within 2 ms.
+        let is_corked = !was_held
+            && connection.output.is_partly_held(self.released)
+            && self.server.journal.hold() == Hold::Writes;
         if !connection.broken
+            && !is_corked
             && let Some(buffer) = connection.take_output(self.released)
         {
             executor.stats().writes.add(1);
@@ -305,7 +312,7 @@ impl Worker {
         if connection.is_over() {
             self.release(index, &mut connection, executor);
         } else {
-            self.schedule(index, &mut connection);
+            self.schedule(index, &mut connection, is_corked.then(|| executor.now_ms() + 1));
         }
         if executor.take_recorded() {
             self.gathering.add(&mut self.slots[index].counted, connection.session.last_batch);
@@ -314,9 +321,10 @@ impl Worker {
     }
 
     /// Arranges for whatever the connection waits for to bring it back.
-    fn schedule(&mut self, index: usize, connection: &mut Connection) {
+    fn schedule(&mut self, index: usize, connection: &mut Connection, uncork_ms: Option<i64>) {
         self.driver.set_receiving(index, connection.wants_input());
-        self.set_deadline(index, connection.suspension.as_ref().and_then(Suspension::deadline_ms));
+        let timeout_ms = connection.suspension.as_ref().and_then(Suspension::deadline_ms);
+        self.set_deadline(index, timeout_ms.into_iter().chain(uncork_ms).min());
         let retries = connection.pause == Pause::Stalled;
         let polls = matches!(connection.suspension, Some(Suspension::Polled { .. }));
         (self.retries, self.polls) = (self.retries || retries, self.polls || polls);

@@ -145,14 +145,36 @@ fn gathered_writes_are_all_answered_and_survive_a_kill() {
             &[&["--appendonly", "yes", "--appendfsync", policy], &gathering[..]].concat(),
         );
         let mut clients: Vec<_> = (0..40).map(|_| server.client()).collect();
+        let mut left_to_the_tick = 0;
         for round in 1..=100 {
             clients.iter_mut().for_each(|client| client.send("INCR crowd"));
             clients.iter_mut().for_each(|client| drop(client.read()));
             // No other write follows to complete this one's batch.
-            assert_eq!(clients[0].run("INCR straggler"), round);
+            clients[0].send("INCR straggler");
+            let reply = clients[0].read_within(Duration::from_millis(50)).unwrap_or_else(|| {
+                left_to_the_tick += 1;
+                clients[0].read()
+            });
+            assert_eq!(reply, round);
         }
+        assert!(left_to_the_tick < 30, "{left_to_the_tick} wake-ups were lost");
         server.kill();
         server.restart();
         assert_eq!(server.client().run_all(["GET crowd", "GET straggler"]), ["4000", "100"]);
+    }
+}
+
+#[test]
+fn a_read_is_answered_although_the_write_behind_it_waits_for_the_disk() {
+    for policy in POLICIES {
+        let server = Server::start(policy);
+        let mut client = server.client();
+        client.ok("SET a 1");
+        server.limit_file_size(Some(1));
+        client.send_raw(b"GET a\r\nSET b 2\r\n");
+        assert_eq!(client.read(), "1");
+        assert!(client.read_within(Duration::from_millis(50)).is_none());
+        server.limit_file_size(None);
+        assert_eq!(client.read(), "OK");
     }
 }
