@@ -2,13 +2,14 @@
 
 use std::io;
 use std::mem;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::annotation::{ANNOTATION_BYTES, Annotation, Fingerprint};
 use super::tail::{Tail, block_start};
 use super::tuning::{DIRECT_WRITES, PREPARED_BATCH_BYTES_MAX, PREPARED_BYTES};
-use crate::io::{Buffer, Disk, File, Open, Queue, Request};
+use crate::io::{BLOCK_BYTES, Buffer, Disk, File, Open, Queue, Request};
 use crate::journal::Selector;
 
 /// A log that is synced to its end, and ends in a batch.
@@ -138,11 +139,24 @@ impl Increment {
     /// Copies what is new into the page cache. A ring would hand that to a kernel thread, which
     /// costs more than doing it here.
     pub fn write(&mut self, tail: &Tail) -> io::Result<()> {
-        for part in tail.parts(self.written..tail.end()) {
-            self.buffered.write_all_at(tail.bytes(&part), part.offset)?;
-        }
+        write_range(&*self.buffered, tail, self.written..tail.end())?;
         self.written = tail.end();
         Ok(())
+    }
+
+    /// As [`Self::write`], with the whole blocks going past the page cache. That saves a copy, new
+    /// pages and their writeback, but waits for the disk. Nothing is padded, so Redis can load the file.
+    pub fn write_directly(&mut self, tail: &Tail) -> io::Result<()> {
+        let blocks = self.written.next_multiple_of(BLOCK_BYTES as u64)..block_start(tail.end());
+        if let Some(direct) = self.direct.as_ref().filter(|_| !blocks.is_empty()) {
+            write_range(&*self.buffered, tail, self.written..blocks.start)?;
+            match write_range(&**direct, tail, blocks.clone()) {
+                Ok(()) => self.written = blocks.end,
+                Err(error) if is_refusal_of_direct_writes(&error) => self.direct = None,
+                Err(error) => return Err(error),
+            }
+        }
+        self.write(tail)
     }
 
     /// Covers what is written now. Its success must be reported with [`Self::note_synced`].
@@ -175,10 +189,7 @@ impl Increment {
             completion.result
         });
         match result {
-            // The file system opened the file for direct writes, but does not take ours.
-            Err(error)
-                if error.raw_os_error() == Some(libc::EINVAL) && self.direct.take().is_some() =>
-            {
+            Err(error) if is_refusal_of_direct_writes(&error) && self.direct.take().is_some() => {
                 self.rewrite_unsynced(tail)
             }
             Err(error) => Err(error),
@@ -208,9 +219,7 @@ impl Increment {
 
     /// After any failure: writes every unsynced block again, whatever the kernel believes of it.
     pub fn rewrite_unsynced(&mut self, tail: &mut Tail) -> io::Result<()> {
-        for part in tail.parts(block_start(self.synced)..tail.end()) {
-            self.buffered.write_all_at(tail.bytes(&part), part.offset)?;
-        }
+        write_range(&*self.buffered, tail, block_start(self.synced)..tail.end())?;
         self.written = tail.end();
         self.buffered.sync()?;
         self.note_synced(tail, self.written);
@@ -230,4 +239,13 @@ impl Increment {
         self.note_synced(tail, self.written);
         Ok(())
     }
+}
+
+fn write_range(file: &dyn File, tail: &Tail, range: Range<u64>) -> io::Result<()> {
+    tail.parts(range).try_for_each(|part| file.write_all_at(tail.bytes(&part), part.offset))
+}
+
+/// The file system opened the file for direct writes, but does not take ours.
+fn is_refusal_of_direct_writes(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EINVAL)
 }

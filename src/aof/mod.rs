@@ -3,6 +3,7 @@
 //! The log thread ([`writer`]) alone writes to the log. Other threads steer it through [`Aof`].
 
 mod annotation;
+mod bypass;
 mod catalog;
 mod increment;
 mod loader;

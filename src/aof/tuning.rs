@@ -17,12 +17,19 @@ pub const SPARE_SEGMENTS_MAX: usize = 16;
 /// No more is taken from the journal while this much awaits a sync.
 pub const UNSYNCED_BYTES_MAX: u64 = size(64 << 20, 12_000) as u64;
 
-/// `always`: write past the page cache where the file system can.
+/// Write past the page cache where the file system can: every batch under `always`.
 pub const DIRECT_WRITES: bool = true;
 /// `always`: zeros written ahead of the log, so that a sync has no metadata to commit.
 pub const PREPARED_BYTES: usize = size(1 << 20, 4096);
 /// `always`: no space is prepared for larger batches, where it would only double the bytes written.
 pub const PREPARED_BATCH_BYTES_MAX: u64 = size(64 << 10, 1000) as u64;
+
+/// `everysec` and `no`: a batch this large is written past the page cache too...
+pub const BYPASS_BYTES_MIN: u64 = size(512 << 10, 4096) as u64;
+/// ...until such writes lag this far behind this speed, which pauses them.
+pub const BYPASS_LAG_MAX: Duration = Duration::from_millis(50);
+pub const BYPASS_BYTES_PER_SECOND_MIN: f64 = 400e6;
+pub const BYPASS_PAUSE: Duration = Duration::from_secs(10);
 
 /// `everysec`: a sync starts when the oldest unsynced write is this old...
 pub const SYNC_AGE: Duration = Duration::from_millis(250);

@@ -92,6 +92,10 @@ fn load_until_cut(
             scope.spawn(move || write(client, writer, counts[writer] + 1, rng))
         };
         let writers: Vec<_> = (0..WRITERS).map(&mut spawn_writer).collect();
+        if rng.bool() {
+            let client = server.client();
+            scope.spawn(|| write_bulk(client));
+        }
         let (reader, operator, rng) = (server.client(), server.client(), rng.fork());
         let read = scope.spawn(|| read(reader));
         let saved = with_jobs.then(|| scope.spawn(|| run_jobs(operator, rng)));
@@ -119,6 +123,15 @@ fn write(mut client: Client, writer: usize, mut next: u64, mut rng: Rng) -> Vec<
         }
     }
     acknowledged
+}
+
+/// Makes some batches large enough to bypass the page cache under `everysec`.
+fn write_bulk(mut client: Client) -> io::Result<()> {
+    client.try_run("SELECT 1")?;
+    loop {
+        client.try_call(&[&b"SET"[..], b"bulk", &vec![b'x'; 600_000]])?;
+        thread::sleep(Duration::from_millis(80));
+    }
 }
 
 fn read(mut client: Client) -> Vec<(Instant, Counts)> {

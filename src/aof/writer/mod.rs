@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::annotation::unix_time_ms;
+use super::bypass::Bypass;
 use super::increment::Increment;
 use super::tail::Tail;
 use super::{Aof, Mode, SharedCatalog, tuning};
@@ -62,6 +63,7 @@ pub struct Writer {
     aof: Arc<Aof>,
     queue: Queue,
     tail: Tail,
+    bypass: Bypass,
     cut: Cut,
     config: Arc<Config>,
     config_generation: u64,
@@ -81,6 +83,7 @@ impl Writer {
         Self {
             queue,
             tail: Tail::new(buffers),
+            bypass: Bypass::default(),
             cut: Cut::default(),
             config_generation: aof.settings.generation(),
             config: aof.settings.get(),
@@ -197,10 +200,15 @@ impl Writer {
         else {
             return Ok(());
         };
+        let (bytes, started) = (self.tail.end() - file.written, self.aof.disk.now());
         if policy != AppendFsync::Always {
-            return file.write(&self.tail);
+            if !self.bypass.is_worthwhile(bytes, started) {
+                return file.write(&self.tail);
+            }
+            file.write_directly(&self.tail)?;
+            self.bypass.record(bytes, started, self.aof.disk.now());
+            return Ok(());
         }
-        let started = self.aof.disk.now();
         self.aof.control.lock().stats.unsynced_since = self.unsynced_since;
         file.write_durably(&mut self.tail, &mut self.queue)?;
         self.record_sync(started);
