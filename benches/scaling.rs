@@ -27,14 +27,32 @@ const PIPELINES_PER_TURN: usize = 25;
 struct Case {
     name: &'static str,
     appendonly: bool,
+    value_bytes: usize,
     /// A worker waits for the log once this many turns' replies are held.
     turns_in_flight: usize,
 }
 
-const CASES: [Case; 3] = [
-    Case { name: "commands and log, 500 clients a worker", appendonly: true, turns_in_flight: 20 },
-    Case { name: "commands and log, 50 clients a worker", appendonly: true, turns_in_flight: 2 },
-    Case { name: "commands alone", appendonly: false, turns_in_flight: 2 },
+/// With 100-byte values the log passes 1 GB/s, where the disk may be the limit.
+const CASES: [Case; 4] = [
+    Case {
+        name: "log, 10 bytes, 500 clients",
+        appendonly: true,
+        value_bytes: 10,
+        turns_in_flight: 20,
+    },
+    Case {
+        name: "log, 100 bytes, 500 clients",
+        appendonly: true,
+        value_bytes: 100,
+        turns_in_flight: 20,
+    },
+    Case {
+        name: "log, 100 bytes, 50 clients",
+        appendonly: true,
+        value_bytes: 100,
+        turns_in_flight: 2,
+    },
+    Case { name: "no log, 100 bytes", appendonly: false, value_bytes: 100, turns_in_flight: 2 },
 ];
 
 type Pipelines = Vec<Vec<u8>>;
@@ -138,8 +156,9 @@ fn main() {
     let allowed = sched_getaffinity(None).expect("the affinity is readable");
     let cpus: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).take(2).collect();
     assert_eq!(cpus.len(), 2, "this needs two CPUs");
-    let inputs = [1, 2].map(|seed| common::pipelines("SET", Some(TEXT), seed));
     for case in CASES {
+        let value = &TEXT[..case.value_bytes];
+        let inputs = [1, 2].map(|seed| common::pipelines("SET", Some(value), seed));
         let contenders = [1, 2].map(|count| Contender::new(&cpus[..count], case, &inputs[0]));
         let round = |_| contenders.each_ref().map(|one| one.sets_per_second(&inputs) / 1e6);
         let rounds: Vec<_> = (0..ROUNDS).map(round).collect();

@@ -65,6 +65,16 @@ impl Slot {
         self.lane.try_lock().unwrap_or_else(|| self.wait_for_lane())
     }
 
+    fn lock_briefly(&self) -> Option<SpinMutexGuard<'_, Lane>> {
+        const ATTEMPTS: usize = 100;
+        (0..ATTEMPTS).find_map(|_| {
+            self.lane.try_lock().or_else(|| {
+                std::hint::spin_loop();
+                None
+            })
+        })
+    }
+
     #[cold]
     fn wait_for_lane(&self) -> SpinMutexGuard<'_, Lane> {
         crate::threads::spin_until(|| self.lane.try_lock())
@@ -150,10 +160,22 @@ impl Journal {
         Record { lane, congested: &slot.congested }
     }
 
+    /// A lane that stays locked most likely belongs to a worker that the caller has displaced from
+    /// its core. Yielding would give it a whole time slice, and keeping the other lanes meanwhile
+    /// would stop their workers, so this lets go of all and sleeps.
+    fn lock_all(&self) -> SmallVec<[SpinMutexGuard<'_, Lane>; 8]> {
+        loop {
+            match self.slots.iter().map(|slot| slot.lock_briefly()).collect() {
+                Some(lanes) => return lanes,
+                None => std::thread::sleep(Duration::from_micros(10)),
+            }
+        }
+    }
+
     /// Puts `marker` after every record so far and before every later one, and returns its batch.
     /// With all shards locked, that place is an instant of the data.
     pub fn mark(&self, marker: Marker) -> u64 {
-        let mut lanes: SmallVec<[_; 8]> = self.slots.iter().map(|slot| slot.lock()).collect();
+        let mut lanes = self.lock_all();
         let latest = lanes.iter().map(|lane| lane.stamp).max().unwrap_or_default();
         let own = &mut lanes[self.shared_lane()];
         own.advance_past(latest);
@@ -182,7 +204,7 @@ impl Journal {
             records.runs.clear();
         }
         // With every lane held at once, no record can be taken without those it was ordered after.
-        let mut lanes: SmallVec<[_; 8]> = self.slots.iter().map(|slot| slot.lock()).collect();
+        let mut lanes = self.lock_all();
         if lanes.iter().all(|lane| lane.records.runs.is_empty()) {
             return false;
         }
