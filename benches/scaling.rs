@@ -32,7 +32,7 @@ struct Case {
     turns_in_flight: usize,
 }
 
-/// With 100-byte values the log passes 1 GB/s, where the disk may be the limit.
+/// The 10-byte case shows the path without the disk's bandwidth in play.
 const CASES: [Case; 4] = [
     Case {
         name: "log, 10 bytes, 500 clients",
