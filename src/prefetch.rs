@@ -79,7 +79,7 @@ impl Burst {
         }
     }
 
-    pub fn fetch(&mut self) {
+    fn fetch(&mut self) {
         self.lines[..std::mem::take(&mut self.len)].iter().for_each(|lines| lines.prefetch());
     }
 }

@@ -9,18 +9,14 @@ const REPORTING_ORDER: &str = "/sys/module/page_reporting/parameters/page_report
 /// Huge pages save TLB misses and faults. But a hypervisor that is told of free memory takes it
 /// back in blocks of just that size, and each one then stalls its thread for milliseconds.
 pub fn choose(setting: HugePages) {
+    let is_reported =
+        || std::fs::read_to_string(REPORTING_ORDER).is_ok_and(|order| is_reporting(&order));
     match setting {
-        HugePages::Yes => return,
-        HugePages::Auto
-            if !std::fs::read_to_string(REPORTING_ORDER)
-                .is_ok_and(|order| is_reporting(&order)) =>
-        {
-            return;
-        }
-        HugePages::Auto => log::info!(
+        HugePages::No => {}
+        HugePages::Auto if is_reported() => log::info!(
             "Huge pages are off, since the hypervisor takes free ones back. See 'huge-pages'."
         ),
-        HugePages::No => {}
+        HugePages::Auto | HugePages::Yes => return,
     }
     if let Err(error) = rustix::thread::disable_transparent_huge_pages(true) {
         log::warn!("huge-pages is ignored: {error}");

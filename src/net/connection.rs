@@ -76,27 +76,12 @@ impl Connection {
         self.input.len() - self.consumed
     }
 
-    /// Drops what has been run, unless that would move more than it frees.
-    fn compact_input(&mut self) {
+    /// Adds what has arrived to the input.
+    pub fn take_input(&mut self, received: &[u8]) {
         if self.consumed >= self.unread_bytes() {
             self.input.drain(..std::mem::take(&mut self.consumed));
         }
-    }
-
-    /// Adds bytes that need no decrypting.
-    pub fn add_input(&mut self, bytes: &[u8]) {
-        self.compact_input();
-        self.input.extend_from_slice(bytes);
-    }
-
-    /// Moves what has arrived into the input, leaving `received` empty.
-    pub fn take_input(&mut self, received: &mut Vec<u8>) {
-        if received.is_empty() {
-            return;
-        }
-        self.compact_input();
         match &mut self.tls {
-            None if self.input.is_empty() => std::mem::swap(&mut self.input, received),
             None => self.input.extend_from_slice(received),
             Some(tls) => match tls::decrypt(tls, received, &mut self.input) {
                 Ok(ended) => self.ended |= ended,
@@ -106,7 +91,6 @@ impl Connection {
                 }
             },
         }
-        received.clear();
     }
 
     /// Takes what other threads have left: messages, the answer to a wait, or an end to it.
@@ -252,16 +236,14 @@ impl Connection {
     }
 
     /// Frees empty buffers that are larger than the connection is likely to need.
-    pub fn trim(&mut self, received: &mut Vec<u8>, is_idle: bool) {
+    pub fn trim(&mut self, is_idle: bool) {
         if self.unread_bytes() == 0 {
             self.input.clear();
             self.consumed = 0;
         }
         self.output.spare.clear();
         let bytes_max = if is_idle { IDLE_BUFFER_BYTES_MAX } else { KEPT_BUFFER_BYTES_MAX };
-        for buffer in
-            [&mut self.input, received, &mut self.output.reply.bytes, &mut self.output.spare]
-        {
+        for buffer in [&mut self.input, &mut self.output.reply.bytes, &mut self.output.spare] {
             if buffer.is_empty() && buffer.capacity() > bytes_max {
                 *buffer = Vec::new();
             }

@@ -12,7 +12,7 @@ use crate::engine::{Executor, Suspension};
 pub struct Slot {
     /// Absent while its commands run, so that a busy script can let the worker serve the others.
     pub connection: Option<Box<Connection>>,
-    /// Input that is still encrypted, or that arrived while the connection was absent.
+    /// Input that arrived while the connection was absent.
     pub received: Vec<u8>,
     pub has_input: bool,
     pub ended: bool,
@@ -29,10 +29,7 @@ pub struct Slot {
 impl Slot {
     pub fn receive(&mut self, bytes: &[u8]) {
         match &mut self.connection {
-            // The rest of a long request joins its start without a stop on the way.
-            Some(connection) if connection.tls.is_none() && self.received.is_empty() => {
-                connection.add_input(bytes)
-            }
+            Some(connection) if self.received.is_empty() => connection.take_input(bytes),
             _ => self.received.extend_from_slice(bytes),
         }
         self.has_input = true;
@@ -45,7 +42,7 @@ impl Slot {
             connection.last_active_ms = executor.now_ms();
         }
         if std::mem::take(&mut self.has_input) {
-            connection.take_input(&mut self.received);
+            connection.take_input(&std::mem::take(&mut self.received));
             connection.last_active_ms = executor.now_ms();
         }
         connection.ended |= self.ended;
@@ -55,11 +52,11 @@ impl Slot {
     }
 
     /// Gives a released connection to whoever asked for it; otherwise its socket closes here.
-    pub fn hand_off(mut self, socket: Socket) {
+    pub fn hand_off(self, socket: Socket) {
         if let Some(mut connection) = self.connection
             && let Some(Suspension::Handoff(receive)) = connection.suspension.take()
         {
-            connection.take_input(&mut self.received);
+            connection.take_input(&self.received);
             let Connection { mut input, consumed, tls, session, .. } = *connection;
             input.drain(..consumed);
             receive(Handoff { socket, tls, input, session });

@@ -328,8 +328,8 @@ impl Worker {
         let retries = connection.pause == Pause::Stalled;
         let polls = matches!(connection.suspension, Some(Suspension::Polled { .. }));
         (self.retries, self.polls) = (self.retries || retries, self.polls || polls);
+        connection.trim(false);
         let slot = &mut self.slots[index];
-        connection.trim(&mut slot.received, false);
         if (retries || polls || connection.output.is_held())
             && !std::mem::replace(&mut slot.is_waiting, true)
         {
@@ -371,7 +371,7 @@ impl Worker {
                 continue;
             };
             let idle_seconds = (executor.now_ms() - connection.last_active_ms).max(0) as u64 / 1000;
-            connection.trim(&mut slot.received, idle_seconds >= 2);
+            connection.trim(idle_seconds >= 2);
             connection.enforce_limits(executor);
             connection.enforce_timeout(idle_seconds, executor.config.timeout);
             if connection.broken && !std::mem::replace(&mut slot.is_ready, true) {

@@ -139,11 +139,9 @@ fn nothing_is_logged_after_the_log_is_turned_off() {
 
 #[test]
 fn gathered_writes_are_all_answered_and_survive_a_kill() {
-    for policy in ["everysec", "always"] {
-        let gathering = ["--threads", "1", "--gather-usec", "2000"];
-        let mut server = Server::start(
-            &[&["--appendonly", "yes", "--appendfsync", policy], &gathering[..]].concat(),
-        );
+    for policy in [EVERYSEC, ALWAYS] {
+        let mut server =
+            Server::start(&[policy, &["--threads", "1", "--gather-usec", "2000"]].concat());
         let mut clients: Vec<_> = (0..40).map(|_| server.client()).collect();
         let mut left_to_the_tick = 0;
         for round in 1..=100 {

@@ -113,7 +113,7 @@ impl Table {
     }
 
     #[inline]
-    fn bucket(&self, index: usize) -> &Bucket {
+    fn bucket(&self, index: usize) -> &Chunk<Bucket> {
         &self.pages[index / PAGE_BUCKETS][index % PAGE_BUCKETS]
     }
 
@@ -130,8 +130,7 @@ impl Table {
     #[inline]
     pub fn lines_for(&self, key: MemberHash, reach: Reach) -> Lines {
         let hash = key.salted(self.salt);
-        let index = self.index_of(hash);
-        let bucket = &self.pages[index / PAGE_BUCKETS][index % PAGE_BUCKETS];
+        let bucket = self.bucket(self.index_of(hash));
         match reach {
             Reach::Node => bucket.lines(),
             Reach::Member => bucket.likely_lines(hash),
