@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use ringkeep::internals::aof::{Annotation, Fault, Manifest, Reader};
+use ringkeep::internals::aof::{Annotation, Fault, FileKey, Manifest, Reader};
 
 /// Parts of the input are separated by this byte, which no valid framing needs.
 const SEPARATOR: u8 = 0xFE;
@@ -22,14 +22,15 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
 
 /// Gives every second part a true annotation, since no mutation would find its checksums.
 fn annotate(data: &[u8]) -> Vec<u8> {
-    let mut log = Vec::new();
+    let (key, mut log) = (FileKey::random(), Vec::new());
     for (index, part) in data.split(|&byte| byte == SEPARATOR).enumerate() {
         if index % 2 == 1
             && let Some((&choice, commands)) = part.split_first()
         {
             let durable = if choice & 1 == 0 { 0 } else { log.len() as u64 };
             let is_flush = choice & 2 != 0;
-            log.extend(Annotation { durable, is_flush, ..Annotation::of(commands) }.encode());
+            let annotation = Annotation { durable, is_flush, ..Annotation::of(commands) };
+            log.extend(annotation.encode(key, log.len() as u64));
             let lost_bytes = usize::from(choice >> 4).min(commands.len());
             log.extend(&commands[..commands.len() - lost_bytes]);
         } else {

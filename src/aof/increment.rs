@@ -6,7 +6,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::annotation::{ANNOTATION_BYTES, Annotation, Fingerprint};
+use super::annotation::{ANNOTATION_BYTES, Annotation, FileKey, Fingerprint};
+use super::filler;
 use super::tail::{Tail, block_start};
 use super::tuning::{DIRECT_WRITES, PREPARED_BATCH_BYTES_MAX, PREPARED_BYTES};
 use crate::io::{BLOCK_BYTES, Buffer, Disk, File, Open, Queue, Request};
@@ -16,23 +17,25 @@ use crate::journal::Selector;
 pub struct OpenFile {
     buffered: Arc<dyn File>,
     direct: Option<Arc<dyn File>>,
+    key: FileKey,
     size: u64,
     last_block: Vec<u8>,
 }
 
 impl OpenFile {
     pub fn create(disk: &dyn Disk, path: &Path) -> io::Result<Self> {
-        seal(&*disk.open(path, Open::Create)?, 0)?;
-        Self::open(disk, path)
+        let key = FileKey::random();
+        seal(&*disk.open(path, Open::Create)?, key, 0)?;
+        Self::open(disk, path, key)
     }
 
-    pub fn open(disk: &dyn Disk, path: &Path) -> io::Result<Self> {
+    pub fn open(disk: &dyn Disk, path: &Path, key: FileKey) -> io::Result<Self> {
         let buffered = disk.open(path, Open::Write)?;
         let direct = DIRECT_WRITES.then(|| disk.open(path, Open::Direct).ok()).flatten();
         let size = buffered.size()?;
         let mut last_block = vec![0; (size - block_start(size)) as usize];
         buffered.read_exact_at(&mut last_block, block_start(size))?;
-        Ok(Self { buffered, direct, size, last_block })
+        Ok(Self { buffered, direct, key, size, last_block })
     }
 
     pub fn size(&self) -> u64 {
@@ -41,8 +44,8 @@ impl OpenFile {
 }
 
 /// Appends an empty batch to a file of `size` synced bytes, and syncs it.
-pub fn seal(file: &dyn File, size: u64) -> io::Result<()> {
-    file.write_all_at(&Annotation::seal(size).encode(), size)?;
+pub fn seal(file: &dyn File, key: FileKey, size: u64) -> io::Result<()> {
+    file.write_all_at(&Annotation::seal(size).encode(key, size), size)?;
     file.sync()
 }
 
@@ -50,11 +53,12 @@ pub fn seal(file: &dyn File, size: u64) -> io::Result<()> {
 pub struct Increment {
     buffered: Arc<dyn File>,
     direct: Option<Arc<dyn File>>,
+    key: FileKey,
     pub written: u64,
     pub synced: u64,
-    /// How far zeros may have been written beyond the log.
+    /// How far filler may have been written beyond the log.
     prepared: u64,
-    zeros: Buffer,
+    filler: Buffer,
     /// The end of the last seal, or of what the file held when it was opened.
     sealed: u64,
     /// Where the annotation of the batch being gathered goes.
@@ -65,15 +69,16 @@ pub struct Increment {
 
 impl Increment {
     pub fn new(file: OpenFile, tail: &mut Tail) -> Self {
-        let OpenFile { buffered, direct, size, last_block } = file;
+        let OpenFile { buffered, direct, key, size, last_block } = file;
         tail.reset(size, &last_block);
         Self {
             buffered,
             direct,
+            key,
             written: size,
             synced: size,
             prepared: 0,
-            zeros: Buffer::default(),
+            filler: Buffer::default(),
             sealed: size,
             open_batch: None,
             selector: Selector::default(),
@@ -111,7 +116,7 @@ impl Increment {
                 time_ms,
                 ..Annotation::of(command)
             }
-            .encode(),
+            .encode(self.key, tail.end()),
         );
         tail.append(command);
     }
@@ -122,7 +127,8 @@ impl Increment {
             let commands = Fingerprint::of(parts.map(|part| tail.bytes(&part)));
             tail.overwrite(
                 start,
-                &Annotation { is_flush: false, commands, durable: self.synced, time_ms }.encode(),
+                &Annotation { is_flush: false, commands, durable: self.synced, time_ms }
+                    .encode(self.key, start),
             );
         }
     }
@@ -131,24 +137,38 @@ impl Increment {
     pub fn add_seal(&mut self, tail: &mut Tail) {
         assert_eq!(self.synced, tail.end());
         if self.sealed < tail.end() {
-            tail.append(&Annotation::seal(self.synced).encode());
+            tail.append(&Annotation::seal(self.synced).encode(self.key, self.synced));
             self.sealed = tail.end();
         }
     }
 
     /// Copies what is new into the page cache. A ring would hand that to a kernel thread, which
     /// costs more than doing it here.
-    pub fn write(&mut self, tail: &Tail) -> io::Result<()> {
-        write_range(&*self.buffered, tail, self.written..tail.end())?;
-        self.written = tail.end();
+    pub fn write(&mut self, tail: &mut Tail) -> io::Result<()> {
+        if self.written < tail.end() {
+            let end = self.marked_end(tail);
+            write_range(&*self.buffered, tail, self.written..end)?;
+            self.written = tail.end();
+        }
         Ok(())
+    }
+
+    /// Where a write has to end: filler that follows the log must start with the end mark.
+    fn marked_end(&mut self, tail: &mut Tail) -> u64 {
+        if self.prepared <= tail.end() {
+            return tail.end();
+        }
+        let padded_end = tail.pad(self.key);
+        self.prepared = self.prepared.max(padded_end);
+        padded_end
     }
 
     /// As [`Self::write`], with the whole blocks going past the page cache. That saves a copy, new
     /// pages and their writeback, but waits for the disk. Nothing is padded, so Redis can load the file.
-    pub fn write_directly(&mut self, tail: &Tail) -> io::Result<()> {
+    pub fn write_directly(&mut self, tail: &mut Tail) -> io::Result<()> {
         let blocks = self.written.next_multiple_of(BLOCK_BYTES as u64)..block_start(tail.end());
-        if let Some(direct) = self.direct.as_ref().filter(|_| !blocks.is_empty()) {
+        let is_worthwhile = !blocks.is_empty() && self.prepared <= blocks.end;
+        if let Some(direct) = self.direct.as_ref().filter(|_| is_worthwhile) {
             write_range(&*self.buffered, tail, self.written..blocks.start)?;
             match write_range(&**direct, tail, blocks.clone()) {
                 Ok(()) => self.written = blocks.end,
@@ -174,11 +194,11 @@ impl Increment {
     /// A direct write repeats the synced start of its first block. Those bytes do not change, so
     /// they survive whichever of the block's sectors a power cut lets through.
     pub fn write_durably(&mut self, tail: &mut Tail, queue: &mut Queue) -> io::Result<()> {
-        let padded_end = tail.pad();
+        let padded_end = tail.pad(self.key);
         self.prepare_space(padded_end, tail.end() - self.written);
         let (file, range) = match &self.direct {
             Some(direct) => (direct, block_start(self.written)..padded_end),
-            None => (&self.buffered, self.written..tail.end()),
+            None => (&self.buffered, self.written..padded_end),
         };
         let result = tail.parts(range.clone()).try_for_each(|part| {
             let buffer = mem::take(tail.segment_mut(&part));
@@ -207,26 +227,28 @@ impl Increment {
         }
         self.prepared = padded_end;
         if batch_bytes <= PREPARED_BATCH_BYTES_MAX {
-            if self.zeros.is_empty() {
-                self.zeros = Buffer::new(PREPARED_BYTES);
+            if self.filler.is_empty() {
+                self.filler = Buffer::new(PREPARED_BYTES);
             }
+            filler::fill(&mut self.filler, padded_end, self.key, 0);
             self.prepared += PREPARED_BYTES as u64;
             // Without the space the log is only slower; its own write reports a disk that is failing.
             let _ =
-                self.direct.as_ref().unwrap_or(&self.buffered).write_at(&self.zeros, padded_end);
+                self.direct.as_ref().unwrap_or(&self.buffered).write_at(&self.filler, padded_end);
         }
     }
 
     /// After any failure: writes every unsynced block again, whatever the kernel believes of it.
     pub fn rewrite_unsynced(&mut self, tail: &mut Tail) -> io::Result<()> {
-        write_range(&*self.buffered, tail, block_start(self.synced)..tail.end())?;
+        let end = self.marked_end(tail);
+        write_range(&*self.buffered, tail, block_start(self.synced)..end)?;
         self.written = tail.end();
         self.buffered.sync()?;
         self.note_synced(tail, self.written);
         Ok(())
     }
 
-    /// Leaves the file as Redis expects it: written, without zeros at its end, and synced.
+    /// Leaves the file as Redis expects it: written, without filler at its end, and synced.
     pub fn complete(&mut self, tail: &mut Tail) -> io::Result<()> {
         self.write(tail)?;
         if self.prepared > self.written {

@@ -5,6 +5,7 @@
 mod annotation;
 mod bypass;
 mod catalog;
+mod filler;
 mod increment;
 mod loader;
 mod manifest;
@@ -32,7 +33,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use crate::config::{AppendFsync, Config, Settings};
 use crate::io::{Disk, Lock};
 use crate::journal::{Consumer, Hold, Journal, Marker};
-pub use annotation::Annotation;
+pub use annotation::{Annotation, FileKey};
 use catalog::Catalog;
 pub use catalog::{BaseFormat, Layout, claim};
 use increment::OpenFile;

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::annotation::Annotation;
+use super::annotation::{Annotation, FileKey};
 use super::catalog::{BaseFormat, Catalog, Layout, Successor, claim, remove_leftover};
 use super::increment::{OpenFile, seal};
 use super::repair::{copy_range, cut_tail};
@@ -30,7 +30,8 @@ impl Aof {
     pub fn recover(&self, target: &mut dyn Target) -> Result<(), LoadError> {
         let config = self.settings.get();
         let layout = Layout::of(&config);
-        let mut recovery = Recovery { disk: &self.disk, config: &config, target };
+        let mut recovery =
+            Recovery { disk: &self.disk, config: &config, target, key: FileKey::random() };
         let dump = recovery.dump_path();
         // Servers that neither have a snapshot nor make one unasked may share a directory.
         if !config.save.is_empty() || recovery.exists(&dump)? {
@@ -48,13 +49,13 @@ impl Aof {
         recovery.remove_temp_files(&layout.dir);
         layout.remove_temps(&*self.disk).map_err(about(&layout.dir))?;
         recovery.load(&mut catalog)?;
-        self.resume(catalog, &config).map_err(about(&layout.dir))
+        self.resume(catalog, recovery.key, &config).map_err(about(&layout.dir))
     }
 
     /// Hands the last increment to the log thread.
-    fn resume(&self, mut catalog: Catalog, config: &Config) -> io::Result<()> {
+    fn resume(&self, mut catalog: Catalog, key: FileKey, config: &Config) -> io::Result<()> {
         if catalog.manifest.increments.is_empty() {
-            OpenFile::create(&*self.disk, &catalog.layout.temp_increment())?;
+            seal(&*self.disk.open(&catalog.layout.temp_increment(), Open::Create)?, key, 0)?;
             catalog.add_increment()?;
             catalog.confirm()?;
         }
@@ -66,7 +67,7 @@ impl Aof {
         }
         let paths: Vec<_> = catalog.manifest.files().map(|entry| catalog.path(entry)).collect();
         let (last, closed) = paths.split_last().expect("there is an increment");
-        let file = OpenFile::open(&*self.disk, last)?;
+        let file = OpenFile::open(&*self.disk, last, key)?;
         let sizes = closed
             .iter()
             .map(|path| Ok(self.disk.size(path)?.unwrap_or(0)))
@@ -88,6 +89,7 @@ struct Recovery<'a> {
     disk: &'a Arc<dyn Disk>,
     config: &'a Config,
     target: &'a mut dyn Target,
+    key: FileKey,
 }
 
 impl Recovery<'_> {
@@ -182,10 +184,10 @@ impl Recovery<'_> {
         match &snapshot {
             Some((file, length)) => copy_range(file, 0, *length, &mut base)?,
             None if is_rdb => base.write_all(&empty_rdb())?,
-            None => base.write_all(&Annotation::default().encode())?,
+            None => base.write_all(&Annotation::default().encode(FileKey::random(), 0))?,
         }
         base.finish()?;
-        OpenFile::create(&**self.disk, &catalog.layout.temp_increment())?;
+        seal(&*self.disk.open(&catalog.layout.temp_increment(), Open::Create)?, self.key, 0)?;
         let format = if is_rdb { BaseFormat::Rdb } else { BaseFormat::Commands };
         catalog.install_base(format, Successor::TempIncrement, false)?;
         let origin = if snapshot.is_some() { "the snapshot as its base" } else { "an empty base" };
@@ -202,6 +204,7 @@ impl Recovery<'_> {
     ) -> Result<(), LoadError> {
         let ending = Replay { disk: &**self.disk, target: self.target, checked_path }
             .load(paths, ends_in_log)?;
+        self.key = ending.last_line.and_then(|line| line.key).unwrap_or(self.key);
         let path = &ending.path;
         if let Some(tear) = ending.tear.as_ref().filter(|_| !self.config.aof_load_truncated) {
             return Err(LoadError(format!(
@@ -222,21 +225,22 @@ impl Recovery<'_> {
 
     /// Cuts the last file where loading stopped, and makes what was loaded durable before it is served.
     fn mend(&self, ending: &Ending, is_appended_to: bool) -> io::Result<()> {
-        let Ending { path, offset, last_annotation, tear } = ending;
+        let Ending { path, offset, last_line, is_annotated, tear } = ending;
         if let Some(size) = self.disk.size(path)?.filter(|size| size > offset && tear.is_none()) {
             log::info!("Trimming {} zero bytes from {path:?}, at offset {offset}", size - offset);
         }
-        if let (Some(aside), Some(tear)) = (cut_tail(self.disk, path, *offset)?, tear) {
+        if let (Some(aside), Some(tear)) = (cut_tail(self.disk, path, *offset, None)?, tear) {
             log::warn!(
                 "!!! Warning: short read while loading the AOF file {path:?}: {tear}. Truncated it there, \
                  because aof-load-truncated is enabled. The bytes that were cut are in {aside:?}."
             );
         }
         let file = self.disk.open(path, Open::Write)?;
-        if let Some(Annotation { durable, .. }) = last_annotation {
-            write_again(&*file, block_start(*durable.min(offset)), *offset)?;
-        } else if is_appended_to {
-            seal(&*file, *offset)?;
+        if let Some(line) = last_line.filter(|_| *is_annotated) {
+            write_again(&*file, block_start(line.annotation.durable.min(*offset)), *offset)?;
+        }
+        if is_appended_to && !last_line.is_some_and(|line| *is_annotated && line.key.is_some()) {
+            seal(&*file, self.key, *offset)?;
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::annotation::{ANNOTATION_BYTES, Annotation};
+use super::annotation::{ANNOTATION_BYTES, Annotation, FileKey};
 use super::reader::{FaultKind, Reader};
 use crate::io::{Disk, File, FileReader, NewFile, Open};
 
@@ -26,15 +26,18 @@ pub(super) fn copy_range(
     Ok(())
 }
 
-/// Copies `file` from `start` on to `PATH.LABEL`, or `PATH.LABEL.2` and so on if that exists.
+/// Copies `file`, which is at `path`, from `start` on to `NAME.LABEL` in `dir`, or to
+/// `NAME.LABEL.2` and so on if that exists.
 fn save_aside(
     disk: &Arc<dyn Disk>,
     file: &Arc<dyn File>,
     start: u64,
     path: &Path,
+    dir: Option<&Path>,
     label: &str,
 ) -> io::Result<PathBuf> {
-    let first_choice = path.with_added_extension(label);
+    let place = dir.map_or(path.to_owned(), |dir| dir.join(path.file_name().unwrap_or_default()));
+    let first_choice = place.with_added_extension(label);
     let mut aside = first_choice.clone();
     for number in 2u64.. {
         if disk.size(&aside)?.is_none() {
@@ -42,22 +45,29 @@ fn save_aside(
         }
         aside = first_choice.with_added_extension(number.to_string());
     }
-    let mut copy = NewFile::create(disk, &temp_beside(path), None)?;
+    let mut copy = NewFile::create(disk, &temp_beside(&place), None)?;
     copy.share_access_with(path)?;
     copy_range(file, start, file.size()?.max(start), &mut copy)?;
     copy.commit(&aside)?;
     Ok(aside)
 }
 
-/// Cuts the file at `offset`, and returns where the rest went: nowhere, if it was all zeros.
-pub fn cut_tail(disk: &Arc<dyn Disk>, path: &Path, offset: u64) -> io::Result<Option<PathBuf>> {
+/// Cuts the file at `offset`, and returns where the rest went: into `keep_in` or beside the file,
+/// and nowhere if it was all filler and zeros.
+pub fn cut_tail(
+    disk: &Arc<dyn Disk>,
+    path: &Path,
+    offset: u64,
+    keep_in: Option<&Path>,
+) -> io::Result<Option<PathBuf>> {
     let file = disk.open(path, Open::Write)?;
     if offset >= file.size()? {
         return Ok(None);
     }
-    let has_data = !Reader::new(Arc::clone(&file), offset)?.is_at_end();
+    let has_data =
+        !Reader::new(Arc::clone(&file), offset)?.is_at_end().map_err(io::Error::other)?;
     let aside = has_data
-        .then(|| save_aside(disk, &file, offset, path, &format!("cut-{offset}")))
+        .then(|| save_aside(disk, &file, offset, path, keep_in, &format!("cut-{offset}")))
         .transpose()?;
     file.truncate(offset)?;
     file.sync()?;
@@ -82,7 +92,7 @@ pub fn reannotate(
     out.share_access_with(path)?;
     copy_range(&file, 0, start, &mut out)?;
     let mut reader = Reader::new(Arc::clone(&file), start)?.unchecked();
-    let mut end = start;
+    let (key, mut end) = (FileKey::random(), start);
     loop {
         let span = match reader.next_span() {
             Ok(Some(span)) => span,
@@ -97,13 +107,14 @@ pub fn reannotate(
                 && commands.next(&mut args) == Ok(None);
         let time_ms = span.time_ms.unwrap_or(0);
         out.write_all(
-            &Annotation { is_flush, durable: end, time_ms, ..Annotation::of(span.bytes) }.encode(),
+            &Annotation { is_flush, durable: end, time_ms, ..Annotation::of(span.bytes) }
+                .encode(key, end),
         )?;
         out.write_all(span.bytes)?;
         end += (ANNOTATION_BYTES + span.bytes.len()) as u64;
     }
-    out.write_all(&Annotation { durable: end, ..Annotation::default() }.encode())?;
-    let original = save_aside(disk, &file, 0, path, "edited")?;
+    out.write_all(&Annotation { durable: end, ..Annotation::default() }.encode(key, end))?;
+    let original = save_aside(disk, &file, 0, path, None, "edited")?;
     out.commit(path)?;
     Ok(original)
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::annotation::Annotation;
+use super::annotation::Line;
 use super::reader::{Fault, FaultKind, Reader, Span, base_fault, starts_with_rdb};
 use super::{Aof, Layout, Manifest};
 use crate::io::{Disk, File, Open};
@@ -37,8 +37,10 @@ pub(super) struct Ending {
     pub path: PathBuf,
     /// The end of what was loaded.
     pub offset: u64,
-    pub last_annotation: Option<Annotation>,
-    /// Why something other than zeros was left unloaded after it.
+    pub last_line: Option<Line>,
+    /// False if commands without an annotation come last.
+    pub is_annotated: bool,
+    /// Why something other than filler or zeros was left unloaded after it.
     pub tear: Option<Fault>,
 }
 
@@ -65,7 +67,9 @@ impl Replay<'_> {
             let started = Instant::now();
             let loaded = self.load_file(path, loaded_bytes, total_bytes)?;
             if loaded.offset < size && !(may_be_torn && index + 1 == paths.len()) {
-                let reason = loaded.tear.map_or("it ends in zero bytes".into(), |tear| tear.reason);
+                let reason = loaded
+                    .tear
+                    .map_or("it ends in zero bytes or filler".into(), |tear| tear.reason);
                 return Err(self.refuse(
                     path,
                     &Fault { offset: loaded.offset, kind: FaultKind::Damaged, reason },
@@ -128,7 +132,8 @@ impl Replay<'_> {
         Ok(Ending {
             path: path.to_owned(),
             offset: reader.offset(),
-            last_annotation: reader.last_annotation(),
+            last_line: reader.last_line(),
+            is_annotated: reader.is_annotated(),
             tear,
         })
     }

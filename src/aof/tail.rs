@@ -5,6 +5,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::annotation::FileKey;
+use super::filler;
 use super::tuning::{SEGMENT_BYTES, SPARE_SEGMENTS_MAX};
 use crate::io::{BLOCK_BYTES, Buffer};
 use crate::memory::Overhead;
@@ -61,8 +63,7 @@ impl Tail {
         while !bytes.is_empty() {
             let length = (self.end - self.start) as usize;
             if length == self.segments.len() * SEGMENT_BYTES {
-                self.segments
-                    .push_back(self.spare.pop_back().unwrap_or_else(|| Buffer::new(SEGMENT_BYTES)));
+                self.add_segment();
             }
             let room = &mut self.segments[length / SEGMENT_BYTES][length % SEGMENT_BYTES..];
             let (now, later) = bytes.split_at(bytes.len().min(room.len()));
@@ -79,13 +80,22 @@ impl Tail {
         }
     }
 
-    /// Zeroes the rest of the last block, and returns where that ends.
-    pub fn pad(&mut self) -> u64 {
-        let padded_end = self.end.next_multiple_of(BLOCK_BYTES as u64);
-        for part in self.parts(self.end..padded_end) {
-            self.segments[part.segment][part.range].fill(0);
+    /// Puts the end mark and filler after the log, up to the end of a block, and returns that.
+    pub fn pad(&mut self, key: FileKey) -> u64 {
+        let end = self.end;
+        let padded_end = (end + filler::END_MARK.len() as u64).next_multiple_of(BLOCK_BYTES as u64);
+        if padded_end - self.start > (self.segments.len() * SEGMENT_BYTES) as u64 {
+            self.add_segment();
+        }
+        for part in self.parts(end..padded_end) {
+            filler::fill(&mut self.segments[part.segment][part.range], part.offset, key, end);
         }
         padded_end
+    }
+
+    fn add_segment(&mut self) {
+        self.segments
+            .push_back(self.spare.pop_back().unwrap_or_else(|| Buffer::new(SEGMENT_BYTES)));
     }
 
     pub fn parts(&self, range: Range<u64>) -> impl Iterator<Item = Part> + use<> {

@@ -19,7 +19,7 @@ pub const UNSYNCED_BYTES_MAX: u64 = size(64 << 20, 12_000) as u64;
 
 /// Write past the page cache where the file system can: every batch under `always`.
 pub const DIRECT_WRITES: bool = true;
-/// `always`: zeros written ahead of the log, so that a sync has no metadata to commit.
+/// `always`: filler written ahead of the log, so that a sync has no metadata to commit.
 pub const PREPARED_BYTES: usize = size(1 << 20, 4096);
 /// `always`: no space is prepared for larger batches, where it would only double the bytes written.
 pub const PREPARED_BATCH_BYTES_MAX: u64 = size(64 << 10, 1000) as u64;

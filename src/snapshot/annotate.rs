@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use crate::aof::Annotation;
+use crate::aof::{Annotation, FileKey};
 use crate::resp::{Limits, Parsed, RequestParser};
 
 const BATCH_BYTES: usize = 64 << 10;
@@ -10,6 +10,8 @@ const BATCH_BYTES: usize = 64 << 10;
 /// Takes commands in any pieces, and writes them in annotated batches of whole ones.
 pub struct Annotator<'a> {
     out: &'a mut dyn Write,
+    key: FileKey,
+    written: u64,
     pending: Vec<u8>,
     /// How much of `pending` is whole commands.
     whole: usize,
@@ -18,7 +20,14 @@ pub struct Annotator<'a> {
 
 impl<'a> Annotator<'a> {
     pub fn new(out: &'a mut dyn Write) -> Self {
-        Annotator { out, pending: Vec::new(), whole: 0, parser: RequestParser::default() }
+        Annotator {
+            out,
+            key: FileKey::random(),
+            written: 0,
+            pending: Vec::new(),
+            whole: 0,
+            parser: RequestParser::default(),
+        }
     }
 
     /// Ends the base with an empty batch, by which a reader knows that none is missing.
@@ -29,8 +38,10 @@ impl<'a> Annotator<'a> {
 
     fn write_batch(&mut self) -> io::Result<()> {
         let batch = &self.pending[..self.whole];
-        self.out.write_all(&Annotation::of(batch).encode())?;
+        let line = Annotation::of(batch).encode(self.key, self.written);
+        self.out.write_all(&line)?;
         self.out.write_all(batch)?;
+        self.written += (line.len() + batch.len()) as u64;
         self.pending.drain(..std::mem::take(&mut self.whole));
         Ok(())
     }

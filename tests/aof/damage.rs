@@ -185,7 +185,7 @@ fn a_base_of_commands_that_is_cut_between_batches_is_refused() {
     server.wait_for_log("Background AOF rewrite finished successfully");
     server.kill();
     edit(&aof_file(&server, "2.base.aof"), |bytes| {
-        let second_batch = memchr::memmem::find_iter(bytes, "#RK1").nth(1).unwrap();
+        let second_batch = memchr::memmem::find_iter(bytes, "#RK2").nth(1).unwrap();
         bytes.truncate(second_batch);
     });
     assert_mentions(&server.fail_restart_with(&args).log, &["2.base.aof", "lacks the empty batch"]);

@@ -18,7 +18,7 @@ fn a_flush_deleted_in_an_editor_is_undone() {
                 server.terminate();
             }
             edit(&first_log(&server), |bytes| {
-                let start = find(bytes, "*1\r\n");
+                let start = find(bytes, flush) - "*1\r\n$8\r\n".len();
                 bytes.drain(start - annotation_bytes..start + resp(&[flush]).len());
             });
             server.restart();
@@ -54,7 +54,7 @@ fn another_edit_has_to_be_accepted() {
 fn commands_without_annotations_may_stand_between_batches() {
     let mut server = killed_after_three_writes(ALWAYS);
     edit(&first_log(&server), |bytes| {
-        trim_zeros(bytes);
+        trim_filler(bytes);
         bytes.extend(
             [b"#TS:1700000000\r\n".to_vec(), resp(&["DEL a", "SELECT 5", "SET other 1"])].concat(),
         );

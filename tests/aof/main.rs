@@ -16,7 +16,7 @@ const ALWAYS: &[&str] = &["--appendonly", "yes", "--save", "", "--appendfsync", 
 const EVERYSEC: &[&str] = &["--appendonly", "yes", "--save", "", "--appendfsync", "everysec"];
 const NO_FSYNC: &[&str] = &["--appendonly", "yes", "--save", "", "--appendfsync", "no"];
 const POLICIES: [&[&str]; 3] = [ALWAYS, EVERYSEC, NO_FSYNC];
-const ANNOTATION_BYTES: usize = 77;
+const ANNOTATION_BYTES: usize = 94;
 
 fn aof_file(server: &Server, suffix: &str) -> PathBuf {
     server.dir().join(format!("appendonlydir/appendonly.aof.{suffix}"))
@@ -57,8 +57,8 @@ fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     bytes
 }
 
-fn trim_zeros(bytes: &mut Vec<u8>) {
-    bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1);
+fn trim_filler(bytes: &mut Vec<u8>) {
+    bytes.truncate(memchr::memmem::find(bytes, b"#~\n").unwrap_or(bytes.len()));
 }
 
 /// A killed server whose log sets `a`, `b` and `c`, in a batch each.

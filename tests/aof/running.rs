@@ -48,7 +48,7 @@ fn policies_change_live_and_info_follows() {
     assert!(client.info_int("aof_fsyncs") >= 3);
     assert_eq!(client.info_int("aof_batches"), 4);
     let mut log = fs::read(first_log(&server)).unwrap();
-    trim_zeros(&mut log);
+    trim_filler(&mut log);
     let base_size = fs::metadata(aof_file(&server, "1.base.rdb")).unwrap().len() as i64;
     assert_eq!(client.info_int("aof_current_size"), base_size + log.len() as i64);
     server.restart();

@@ -3,6 +3,7 @@
 //! Nothing is handed out unless it is whole: a batch that matches its annotation, or, where there
 //! are no annotations, complete commands and transactions.
 
+mod search;
 mod span;
 #[cfg(test)]
 mod tests;
@@ -12,7 +13,8 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::annotation::{ANNOTATION_BYTES, Annotation, Fingerprint, PREFIX, count_zeros};
+use super::annotation::{ANNOTATION_BYTES, Fingerprint, Line, count_zeros};
+use super::filler;
 use super::tuning::READ_BYTES;
 use crate::io::{File, SECTOR_BYTES};
 pub use span::Span;
@@ -24,7 +26,8 @@ const COMMENT_BYTES_MAX: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FaultKind {
-    /// What a crash leaves of writes that were never synced. The log before it is sound.
+    /// What a crash leaves of writes that were never synced, or a copy of writes that came after
+    /// it had passed. The log before it is sound.
     Torn,
     /// Stored bytes have changed.
     Damaged,
@@ -47,8 +50,9 @@ pub struct Reader {
     /// False to take annotations for comments, when an edited log is being accepted.
     checked: bool,
     time_ms: Option<u64>,
-    /// The last annotation, unless commands without one have followed it.
-    last_annotation: Option<Annotation>,
+    last_line: Option<Line>,
+    /// False once commands without an annotation have followed `last_line`.
+    is_annotated: bool,
     missing_flushes: u64,
 }
 
@@ -68,17 +72,17 @@ pub fn base_fault(path: &Path, file: &dyn File) -> io::Result<Option<&'static st
     if name.ends_with(b".base.rdb") {
         return Ok((!starts_with_rdb(file)?).then_some("it does not start as an RDB"));
     }
-    let last_line = file.size()?.checked_sub(ANNOTATION_BYTES as u64);
-    let Some(last_line) = last_line.filter(|_| name.ends_with(b".base.aof")) else {
+    if !name.ends_with(b".base.aof") {
         return Ok(None);
-    };
-    let annotation_at = |offset| {
-        let mut line = [0; ANNOTATION_BYTES];
-        file.read_exact_at(&mut line, offset).map(|()| Annotation::decode(&line))
-    };
-    let is_sealed = annotation_at(last_line)?.is_some_and(|last| last.commands.length == 0);
-    let is_ours = annotation_at(0)?.is_some();
-    Ok((is_ours && !is_sealed).then_some("the base lacks the empty batch that ends it"))
+    }
+    let size = file.size()?;
+    let mut bytes = vec![0; ANNOTATION_BYTES.min(size as usize)];
+    file.read_exact_at(&mut bytes, 0)?;
+    let Some(first) = Line::decode(&bytes, 0) else { return Ok(None) };
+    bytes.resize(first.end as usize, 0);
+    file.read_exact_at(&mut bytes, size - first.end)?;
+    let is_sealed = Line::decode(&bytes, 0).is_some_and(|last| last.batch_end() == last.end);
+    Ok((!is_sealed).then_some("the base lacks the empty batch that ends it"))
 }
 
 impl Reader {
@@ -90,7 +94,8 @@ impl Reader {
             offset,
             checked: true,
             time_ms: None,
-            last_annotation: None,
+            last_line: None,
+            is_annotated: false,
             missing_flushes: 0,
         })
     }
@@ -99,13 +104,37 @@ impl Reader {
         Self { checked: false, ..self }
     }
 
-    /// The end of what has been read. After the last span, only zeros follow it.
+    /// The end of what has been read. After the last span, only filler and zeros follow it.
     pub fn offset(&self) -> u64 {
         self.offset
     }
 
-    pub(super) fn is_at_end(&self) -> bool {
-        self.offset == self.window.end
+    /// Whether nothing but filler and zeros is left.
+    pub(super) fn is_at_end(&mut self) -> Result<bool, Fault> {
+        let head = self.load(self.offset, filler::END_MARK.len())?;
+        if !filler::starts(head) {
+            return Ok(head.is_empty());
+        }
+        let marked = head.iter().zip(filler::END_MARK).take_while(|(a, b)| a == b).count();
+        let mut start = self.offset + marked as u64;
+        while start < self.window.end {
+            let bytes = self.load(start, READ_BYTES)?;
+            if !filler::is_all(bytes) {
+                return Ok(false);
+            }
+            start += bytes.len() as u64;
+        }
+        Ok(true)
+    }
+
+    /// Whether the last span that was read had an annotation.
+    pub fn is_annotated(&self) -> bool {
+        self.is_annotated
+    }
+
+    /// Goes on from `offset`, which the caller takes for the start of a command.
+    pub fn skip_to(&mut self, offset: u64) {
+        self.offset = offset.min(self.window.end);
     }
 
     /// How many FLUSHALL or FLUSHDB commands were found deleted from under their annotations.
@@ -113,8 +142,8 @@ impl Reader {
         self.missing_flushes
     }
 
-    pub(super) fn last_annotation(&self) -> Option<Annotation> {
-        self.last_annotation
+    pub(super) fn last_line(&self) -> Option<Line> {
+        self.last_line
     }
 
     /// `None` at the end of the log. After a fault, every call returns that fault.
@@ -125,11 +154,14 @@ impl Reader {
             let (bytes_offset, length) = match head.first() {
                 None => return Ok(None),
                 Some(0) => return Err(self.judge_line("unexpected zero bytes")),
-                Some(b'#') if checked && Annotation::is_resembled_by(head) => {
-                    let annotation = Annotation::decode(head);
-                    let annotation = annotation
-                        .ok_or_else(|| self.judge_line("a batch's annotation is invalid"))?;
-                    (offset + ANNOTATION_BYTES as u64, self.check_batch(annotation)?)
+                Some(_) if filler::starts(head) => {
+                    return if self.is_at_end()? { Ok(None) } else { Err(self.unwritten()) };
+                }
+                Some(b'#') if checked && Line::is_resembled_by(head) => {
+                    let line = Line::decode(head, offset);
+                    let line =
+                        line.ok_or_else(|| self.judge_line("a batch's annotation is invalid"))?;
+                    (line.end, self.check_batch(line)?)
                 }
                 Some(b'#') => {
                     self.skip_comment()?;
@@ -144,37 +176,47 @@ impl Reader {
     }
 
     /// Returns the length of the batch's commands.
-    fn check_batch(&mut self, annotation: Annotation) -> Result<usize, Fault> {
-        let start = self.offset + ANNOTATION_BYTES as u64;
+    fn check_batch(&mut self, line: Line) -> Result<usize, Fault> {
+        let (annotation, start) = (line.annotation, line.end);
         let expected = annotation.commands;
         let is_whole = expected.length <= self.window.end - start;
         let length = if is_whole { expected.length as usize } else { 0 };
         let bytes = self.load(start, length.max(2))?;
         let is_deleted = annotation.is_flush
-            && matches!(bytes, [] | [0, ..] | [b'#'] | [b'#', b'R' | b'T' | 0, ..]);
+            && matches!(bytes, [] | [0, ..] | [b'#'] | [b'#', b'R' | b'T' | b'~' | 0, ..]);
         if !is_deleted {
             if !is_whole {
                 return Err(self.judge(true, "the file ends inside a batch"));
             }
             if Fingerprint::of([&bytes[..length]]) != expected {
-                let torn = has_unwritten_part(&bytes[..length], start, expected.zeros);
+                let commands = &bytes[..length];
+                if line.key.is_some_and(|key| filler::interrupts_batch(commands, start, key)) {
+                    return Err(self.unwritten());
+                }
+                let torn = has_unwritten_part(commands, start, expected.zeros);
                 return Err(self.judge(torn, "a batch does not match its checksum"));
             }
         }
         self.missing_flushes += u64::from(is_deleted);
-        self.note(annotation);
+        self.note(line);
         Ok(if is_deleted { 0 } else { length })
     }
 
-    fn note(&mut self, annotation: Annotation) {
-        self.time_ms = Some(annotation.time_ms).filter(|&time_ms| time_ms > 0);
-        self.last_annotation = Some(annotation);
+    fn note(&mut self, line: Line) {
+        self.time_ms = Some(line.annotation.time_ms).filter(|&time_ms| time_ms > 0);
+        (self.last_line, self.is_annotated) = (Some(line), true);
     }
 
     fn skip_comment(&mut self) -> Result<(), Fault> {
-        let bytes = self.load(self.offset, COMMENT_BYTES_MAX)?;
+        let (offset, is_annotated) = (self.offset, self.is_annotated);
+        let bytes = self.load(offset, COMMENT_BYTES_MAX)?;
         let bytes = &bytes[..bytes.len().min(COMMENT_BYTES_MAX)];
-        let line = match memchr::memchr2(b'\n', 0, bytes) {
+        let end = memchr::memchr2(b'\n', 0, bytes);
+        let is_ours = is_annotated && matches!(bytes, [_, b'R' | b'T' | b'\n', ..]);
+        if is_ours && filler::interrupts_comment(bytes, end.unwrap_or(bytes.len()), offset) {
+            return Err(self.unwritten());
+        }
+        let line = match end {
             Some(end) if bytes[end] == b'\n' => &bytes[..=end],
             Some(_) => return Err(self.judge_line("a comment has zero bytes")),
             None if bytes.len() < COMMENT_BYTES_MAX => {
@@ -185,7 +227,7 @@ impl Reader {
         let seconds = line
             .strip_prefix(b"#TS:")
             .and_then(|text| str::from_utf8(text).ok()?.trim().parse::<u64>().ok());
-        let (length, annotation) = (line.len(), Annotation::decode(line));
+        let (length, annotation) = (line.len(), Line::decode(line, offset));
         self.offset += length as u64;
         self.time_ms = seconds.map(|seconds| seconds.saturating_mul(1000)).or(self.time_ms);
         if let Some(annotation) = annotation {
@@ -202,11 +244,10 @@ impl Reader {
             match measure(bytes, checked) {
                 Extent::Whole(length) => {
                     // An annotation's time is that of its own batch, not of what Redis appended later.
+                    let own_time_ms = self.last_line.map(|last| last.annotation.time_ms);
                     if checked
-                        && self
-                            .last_annotation
-                            .take()
-                            .is_some_and(|last| Some(last.time_ms) == self.time_ms)
+                        && std::mem::take(&mut self.is_annotated)
+                        && own_time_ms == self.time_ms
                     {
                         self.time_ms = None;
                     }
@@ -232,15 +273,28 @@ impl Reader {
     /// starts with an empty batch, synced on its own, so only that one can be torn with none before it.
     fn judge_line(&mut self, reason: &str) -> Fault {
         let offset = self.offset;
-        let is_ours =
-            self.last_annotation.is_some() || self.window.end - offset <= ANNOTATION_BYTES as u64;
+        let is_annotated = self.is_annotated;
+        let is_ours = is_annotated || self.window.end - offset <= ANNOTATION_BYTES as u64;
         let torn = match self.load(offset, ANNOTATION_BYTES) {
             Ok(bytes) => {
-                bytes.get(..ANNOTATION_BYTES).is_none_or(|line| has_unwritten_part(line, offset, 0))
+                let length = Line::expected_bytes(bytes);
+                if is_annotated
+                    && filler::interrupts_line(&bytes[..length.min(bytes.len())], offset)
+                {
+                    return self.unwritten();
+                }
+                bytes.get(..length).is_none_or(|line| has_unwritten_part(line, offset, 0))
             }
             Err(fault) => return fault,
         };
         self.judge(torn && is_ours, reason)
+    }
+
+    /// Filler says that this was read, or the power cut, before the write. What follows it may well
+    /// have been synced since, so nothing can vouch for it.
+    fn unwritten(&self) -> Fault {
+        let reason = "a batch is not yet written (a crash, or a copy of a live file)".to_owned();
+        Fault { offset: self.offset, kind: FaultKind::Torn, reason }
     }
 
     /// What looks torn is damage all the same if a later batch says that it had been synced.
@@ -251,20 +305,6 @@ impl Reader {
             Some(Ok(true)) | None => FaultKind::Damaged,
         };
         Fault { offset: self.offset, kind, reason: reason.to_owned() }
-    }
-
-    fn is_vouched_for(&mut self) -> Result<bool, Fault> {
-        let fault_offset = self.offset;
-        for start in (fault_offset + 1..self.window.end).step_by(READ_BYTES) {
-            let bytes = self.load(start, READ_BYTES + ANNOTATION_BYTES)?;
-            let candidates =
-                memchr::memmem::find_iter(bytes, PREFIX).take_while(|&at| at < READ_BYTES);
-            let mut annotations = candidates.filter_map(|at| Annotation::decode(&bytes[at..]));
-            if annotations.any(|annotation| annotation.durable > fault_offset) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 
     fn load(&mut self, offset: u64, wanted: usize) -> Result<&[u8], Fault> {

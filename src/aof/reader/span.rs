@@ -1,7 +1,7 @@
 //! Runs of whole commands, and where they end in text that has no annotations.
 
 use super::{Fault, FaultKind};
-use crate::aof::annotation::Annotation;
+use crate::aof::annotation::Line;
 use crate::resp::{Limits, Parsed, RequestParser};
 
 /// Whole commands and whole transactions, checked as far as the file allows. It may be empty.
@@ -98,7 +98,7 @@ pub fn measure(bytes: &[u8], checked: bool) -> Extent {
                 }
             }
             Ok(Item::Comment(_)) if !in_transaction => break Extent::Whole(whole),
-            Ok(Item::Comment(_)) if checked && Annotation::is_resembled_by(&bytes[at..]) => {
+            Ok(Item::Comment(_)) if checked && Line::is_resembled_by(&bytes[at..]) => {
                 break Extent::Invalid("a MULTI has no EXEC".into());
             }
             Ok(Item::Comment(length)) => at += length,

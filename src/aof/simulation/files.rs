@@ -1,11 +1,12 @@
 //! What the simulation does to the files, and checks in them, behind the server's back.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use fastrand::Rng;
 
 use super::model::{self, State};
-use crate::aof::{Layout, Manifest};
+use crate::aof::{Layout, Manifest, Reader};
 use crate::config::Config;
 use crate::io::twin::Twin;
 use crate::io::{Disk, Open};
@@ -61,13 +62,17 @@ fn snapshot_of(state: &State) -> Vec<u8> {
     bytes
 }
 
-/// The path of the last increment, and its contents without trailing zeros.
+/// The path of the last increment, and its contents without what follows the log.
 pub fn last_increment(twin: &Twin) -> Option<(PathBuf, Vec<u8>)> {
     let manifest = Manifest::read(twin, &layout().manifest()).ok()?;
     let path = layout().dir.join(&manifest.increments.last()?.name);
     twin.size(&path).unwrap()?;
     let mut bytes = read(twin, &path);
-    bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1));
+    let mut reader = Reader::new(Arc::new(bytes.clone()), 0).unwrap();
+    while let Ok(Some(_)) = reader.next_span() {}
+    if reader.is_at_end() == Ok(true) {
+        bytes.truncate(reader.offset() as usize);
+    }
     Some((path, bytes))
 }
 

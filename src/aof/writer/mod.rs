@@ -203,9 +203,9 @@ impl Writer {
         let (bytes, started) = (self.tail.end() - file.written, self.aof.disk.now());
         if policy != AppendFsync::Always {
             if !self.bypass.is_worthwhile(bytes, started) {
-                return file.write(&self.tail);
+                return file.write(&mut self.tail);
             }
-            file.write_directly(&self.tail)?;
+            file.write_directly(&mut self.tail)?;
             self.bypass.record(bytes, started, self.aof.disk.now());
             return Ok(());
         }

@@ -144,7 +144,9 @@ fn cuts_from(findings: &[Finding], offset: u64) -> Result<Vec<(&Finding, u64)>, 
 /// Last file first, so that an interruption leaves no hole in the history.
 fn apply(log: &LogFiles, cuts: &[(&Finding, u64)]) -> Result<Vec<PathBuf>, ToolError> {
     let cut = |(Finding { path, .. }, offset): &(&Finding, u64)| {
-        aof::cut_tail(&log.disk, path, *offset).map_err(ToolError::cannot("cut", path)).transpose()
+        aof::cut_tail(&log.disk, path, *offset, None)
+            .map_err(ToolError::cannot("cut", path))
+            .transpose()
     };
     cuts.iter().rev().filter(|(finding, offset)| *offset < finding.size).filter_map(cut).collect()
 }
