@@ -137,10 +137,12 @@ impl<'a> Contender<'a> {
     /// Frees what a rewrite would. Otherwise every run has to find gigabytes of new page cache.
     fn discard_log(&self) -> std::io::Result<()> {
         self.server.aof.flush()?;
+        // The log thread has to see the file's end, and find it there later, or it takes it for lost.
+        self.server.aof.flush()?;
         for entry in self.dir.path().join("appendonlydir").read_dir().into_iter().flatten() {
             let file = File::options().write(true).open(entry?.path())?;
             let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            fallocate(&file, hole, 0, file.metadata()?.len().max(1))?;
+            fallocate(&file, hole, 0, file.metadata()?.len().saturating_sub(1).max(1))?;
         }
         Ok(())
     }

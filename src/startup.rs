@@ -83,6 +83,7 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     log::info!("Ringkeep {VERSION} is starting, pid={}", std::process::id());
     let use_uring = may_use_uring(config.io_backend)?;
     let disk = SystemDisk::shared(if use_uring { Backend::Uring } else { Backend::Threads });
+    disk.anchor(&config.dir)?;
     let server = Server::new(config, disk)?;
     let config = server.settings.get();
     server.tls.store(host::tls::check(&config)?);
@@ -92,6 +93,9 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
     server.network_backend.get_or_init(|| backend);
     log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);
+    if !config.save.is_empty() {
+        server.persistence.dump_claim.take(&*server.disk, &config)?;
+    }
     let dump = crate::aof::start(&server)?;
     host::write_pidfile(&config);
     crate::snapshot::start(&server)?;

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use super::manifest::{Entry, Manifest};
 use super::retention;
+use super::roll::Roll;
 use crate::config::Config;
 use crate::io::{Disk, Lock, Open, directory_of};
 
@@ -106,24 +107,81 @@ pub struct Catalog {
     pub manifest: Manifest,
     /// The draft of `manifest`, if renaming it or syncing that failed: a crash may leave either version.
     unconfirmed: Option<PathBuf>,
-    _lock: Lock,
+    /// Whether there is a manifest on the disk, or one on its way there.
+    has_manifest: bool,
+    roll: Roll,
+    /// Someone else has deleted or replaced a file, and no new base has made up for it yet.
+    pub is_disturbed: bool,
+    /// New files are numbered above this.
+    sequence_floor: u64,
+    lock: Option<Lock>,
 }
 
 impl Catalog {
-    /// Creates and locks the directory, and reads its manifest. No file is changed.
+    /// Locks a directory that exists, and reads its manifest. Nothing is changed.
+    pub fn read(disk: &Arc<dyn Disk>, layout: Layout) -> io::Result<Self> {
+        let path = layout.manifest();
+        let lock = Some(claim(&**disk, &path)?);
+        let has_manifest = disk.size(&path)?.is_some();
+        let manifest =
+            if has_manifest { Manifest::read(&**disk, &path)? } else { Manifest::default() };
+        let mut roll = Roll::default();
+        roll.update(&**disk, &layout, &manifest);
+        Ok(Self {
+            disk: Arc::clone(disk),
+            layout,
+            manifest,
+            unconfirmed: None,
+            has_manifest,
+            roll,
+            is_disturbed: false,
+            sequence_floor: 0,
+            lock,
+        })
+    }
+
+    /// As [`Self::read`], ready for changes.
     pub fn open(disk: &Arc<dyn Disk>, layout: Layout) -> io::Result<Self> {
         disk.create_dir(&layout.dir)?;
-        let path = layout.manifest();
-        let lock = claim(&**disk, &path)?;
-        let manifest = if disk.size(&path)?.is_some() {
-            Manifest::read(&**disk, &path)?
-        } else {
-            Manifest::default()
-        };
-        // A killed process may have left names that are visible but not yet durable.
-        disk.sync_dir(directory_of(&layout.dir))?;
-        disk.sync_dir(&layout.dir)?;
-        Ok(Self { disk: Arc::clone(disk), layout, manifest, unconfirmed: None, _lock: lock })
+        let catalog = Self::read(disk, layout)?;
+        catalog.sync_names().map(|()| catalog)
+    }
+
+    /// A killed process may have left names that are visible but not yet durable.
+    pub fn sync_names(&self) -> io::Result<()> {
+        self.disk.sync_dir(directory_of(&self.layout.dir))?;
+        self.disk.sync_dir(&self.layout.dir)
+    }
+
+    /// Says which file is no longer the one that was listed, if any.
+    pub fn find_disturbance(&self) -> Option<String> {
+        self.roll.find_disturbance(&*self.disk, self.unconfirmed.is_none())
+    }
+
+    /// Makes sure that [`Self::start_over`] deletes nothing.
+    pub fn disown_files(&mut self) {
+        self.roll = Roll::default();
+    }
+
+    /// After a disturbance: takes the directory as it now is, for a new base. Of what lies there,
+    /// only files that are still our own will be deleted; the rest is numbered past and left alone.
+    pub fn start_over(&mut self, layout: Layout) -> io::Result<()> {
+        self.disk.create_dir(&layout.dir)?;
+        self.lock = None;
+        self.lock = Some(claim(&*self.disk, &layout.manifest())?);
+        let is_own = |entry: &&Entry| self.roll.is_intact(&*self.disk, &self.path(entry));
+        let history = self.manifest.entries().filter(is_own).cloned().collect();
+        self.manifest = Manifest { history, ..Manifest::default() };
+        self.has_manifest = self.disk.size(&layout.manifest())?.is_some();
+        (self.layout, self.unconfirmed) = (layout, None);
+        // Start-up takes an unlisted increment for a lost one unless a number lies between.
+        let highest = self.named_files()?.iter().map(|entry| entry.sequence).max();
+        self.sequence_floor = highest.map_or(0, |highest| highest.saturating_add(1).min(1 << 62));
+        // A draft says nothing without the manifest that it was to follow.
+        for is_first in [false, true] {
+            remove_leftover(&*self.disk, &self.layout.draft(is_first))?;
+        }
+        self.sync_names()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -142,13 +200,14 @@ impl Catalog {
             }
             self.disk.sync_dir(&self.layout.dir)?;
             self.unconfirmed = None;
+            self.roll.update(&*self.disk, &self.layout, &self.manifest);
         }
         Ok(())
     }
 
     /// The files that the draft of an unfinished change would have added.
     fn drafted(&self) -> io::Result<Vec<Entry>> {
-        match Manifest::read(&*self.disk, &self.layout.draft(self.is_empty())) {
+        match Manifest::read(&*self.disk, &self.layout.draft(!self.has_manifest)) {
             Ok(draft) => Ok(draft
                 .files()
                 .filter(|entry| !self.manifest.loads(&entry.name))
@@ -166,7 +225,7 @@ impl Catalog {
 
     /// Undoes an unfinished change.
     pub fn discard_draft(&self) -> io::Result<()> {
-        let draft = self.layout.draft(self.is_empty());
+        let draft = self.layout.draft(!self.has_manifest);
         if self.disk.size(&draft)?.is_some() {
             for entry in self.drafted()? {
                 remove_leftover(&*self.disk, &self.path(&entry))?;
@@ -185,6 +244,12 @@ impl Catalog {
         for (_, generation) in retention::retained(&*self.disk, &self.layout)? {
             known.extend(generation.files().cloned());
         }
+        let is_stray = |file: &Entry| known.iter().all(|entry| entry.name != file.name);
+        Ok(self.named_files()?.into_iter().filter(is_stray).collect())
+    }
+
+    /// The files that are named like a base or an increment.
+    fn named_files(&self) -> io::Result<Vec<Entry>> {
         let as_entry = |path: &PathBuf| {
             let name = path.file_name()?.to_str()?;
             let sequence = match name.strip_prefix(&self.layout.stem)? {
@@ -194,17 +259,14 @@ impl Catalog {
                     _ => return None,
                 },
             };
-            known
-                .iter()
-                .all(|entry| entry.name != name)
-                .then(|| Entry { name: name.to_owned(), sequence })
+            Some(Entry { name: name.to_owned(), sequence })
         };
         Ok(self.disk.list(&self.layout.dir)?.iter().filter_map(as_entry).collect())
     }
 
     /// The first unused name after `previous`. Retained and stray files are never overwritten.
     fn next_entry(&self, previous: Option<&Entry>, suffix: &str) -> io::Result<Entry> {
-        let mut sequence = previous.map_or(0, |entry| entry.sequence);
+        let mut sequence = previous.map_or(0, |entry| entry.sequence).max(self.sequence_floor);
         loop {
             sequence += 1;
             let entry =
@@ -228,7 +290,7 @@ impl Catalog {
         next: Manifest,
         name_files: impl FnOnce(&Self) -> io::Result<()>,
     ) -> io::Result<()> {
-        let draft = self.layout.draft(self.is_empty());
+        let draft = self.layout.draft(!self.has_manifest);
         let prepared = write_synced(&*self.disk, &draft, next.to_text().as_bytes())
             .and_then(|()| self.disk.sync_dir(&self.layout.dir))
             .and_then(|()| name_files(self))
@@ -238,7 +300,7 @@ impl Catalog {
             let _ = self.discard_draft();
             return Err(error);
         }
-        self.manifest = next;
+        (self.manifest, self.has_manifest) = (next, true);
         self.unconfirmed = Some(draft);
         Ok(())
     }
@@ -262,6 +324,9 @@ impl Catalog {
         successor: Successor,
         retain: bool,
     ) -> io::Result<()> {
+        if self.is_disturbed && successor == Successor::LastIncrement {
+            return Err(io::Error::other("a file of the AOF was deleted or replaced meanwhile"));
+        }
         self.settle()?;
         let suffix = if format == BaseFormat::Rdb { "base.rdb" } else { "base.aof" };
         let base = self.next_entry(self.manifest.base.as_ref(), suffix)?;
@@ -298,9 +363,11 @@ impl Catalog {
         if self.is_empty() {
             self.settle()?;
             self.adopt(Manifest { base: Some(base.clone()), ..Manifest::default() }, |_| Ok(()))?;
-            self.confirm()?;
         }
-        self.disk.rename(single_file, &self.path(&base))?;
+        self.confirm()?;
+        if self.disk.size(single_file)?.is_some() {
+            self.disk.rename(single_file, &self.path(&base))?;
+        }
         self.disk.sync_dir(&self.layout.dir)?;
         self.disk.sync_dir(directory_of(single_file))
     }

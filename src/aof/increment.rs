@@ -7,10 +7,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::annotation::{ANNOTATION_BYTES, Annotation, FileKey, Fingerprint};
+use super::catalog::write_synced;
 use super::filler;
 use super::tail::{Tail, block_start};
 use super::tuning::{DIRECT_WRITES, PREPARED_BATCH_BYTES_MAX, PREPARED_BYTES};
-use crate::io::{BLOCK_BYTES, Buffer, Disk, File, Open, Queue, Request};
+use crate::io::{BLOCK_BYTES, Buffer, DeviceView, Disk, File, Open, Queue, Request};
 use crate::journal::Selector;
 
 /// A log that is synced to its end, and ends in a batch.
@@ -25,7 +26,7 @@ pub struct OpenFile {
 impl OpenFile {
     pub fn create(disk: &dyn Disk, path: &Path) -> io::Result<Self> {
         let key = FileKey::random();
-        seal(&*disk.open(path, Open::Create)?, key, 0)?;
+        create(disk, path, key)?;
         Self::open(disk, path, key)
     }
 
@@ -43,10 +44,9 @@ impl OpenFile {
     }
 }
 
-/// Appends an empty batch to a file of `size` synced bytes, and syncs it.
-pub fn seal(file: &dyn File, key: FileKey, size: u64) -> io::Result<()> {
-    file.write_all_at(&Annotation::seal(size).encode(key, size), size)?;
-    file.sync()
+/// Makes a file that holds one empty batch, and syncs it.
+pub fn create(disk: &dyn Disk, path: &Path, key: FileKey) -> io::Result<()> {
+    write_synced(disk, path, &Annotation::seal(0).encode(key, 0))
 }
 
 /// Offsets obey `synced <= written <= tail.end()`.
@@ -56,6 +56,10 @@ pub struct Increment {
     key: FileKey,
     pub written: u64,
     pub synced: u64,
+    /// How far the file has blocks, written or not.
+    pub reserved: u64,
+    /// The end of the log when [`Self::was_overwritten`] last looked.
+    inspected: u64,
     /// How far filler may have been written beyond the log.
     prepared: u64,
     filler: Buffer,
@@ -77,6 +81,8 @@ impl Increment {
             key,
             written: size,
             synced: size,
+            reserved: size,
+            inspected: size,
             prepared: 0,
             filler: Buffer::default(),
             sealed: size,
@@ -238,20 +244,50 @@ impl Increment {
         }
     }
 
-    /// After any failure: writes every unsynced block again, whatever the kernel believes of it.
+    pub fn reserve_until(&mut self, end: u64) -> io::Result<()> {
+        let start = self.reserved.max(self.written);
+        if end > start {
+            self.buffered.reserve(start..end)?;
+        }
+        self.reserved = start.max(end);
+        Ok(())
+    }
+
+    /// Whether someone has emptied or shortened the file, even if later writes made it long again.
+    pub fn was_overwritten(&mut self) -> bool {
+        let (earlier_end, mut last_byte) = (mem::replace(&mut self.inspected, self.written), [0]);
+        let has_lost_end = || {
+            self.buffered.read_exact_at(&mut last_byte, earlier_end - 1).is_ok()
+                && last_byte != *b"\n"
+        };
+        self.buffered.size().is_ok_and(|size| size < self.written)
+            || (earlier_end < self.written).then(has_lost_end) == Some(true)
+    }
+
+    /// After any failure: writes every unsynced block again, and reads it back from the device.
+    ///
+    /// The page cache is dropped only once the device takes writes, so that while it does not, a
+    /// process that is killed leaves them to the next.
     pub fn rewrite_unsynced(&mut self, tail: &mut Tail) -> io::Result<()> {
-        let end = self.marked_end(tail);
-        write_range(&*self.buffered, tail, block_start(self.synced)..end)?;
-        self.written = tail.end();
+        // Each descriptor reports an error of its own accord, however old.
+        [&self.buffered].into_iter().chain(&self.direct).for_each(|file| drop(file.sync()));
+        let range = block_start(self.synced)..self.marked_end(tail);
+        write_range(&*self.buffered, tail, range.clone())?;
         self.buffered.sync()?;
+        let extents: Vec<_> =
+            tail.parts(range).map(|part| (part.offset, tail.bytes(&part))).collect();
+        DeviceView::new(Arc::clone(&self.buffered), self.direct.clone()).store(&extents)?;
+        self.written = tail.end();
         self.note_synced(tail, self.written);
         Ok(())
     }
 
     /// Leaves the file as Redis expects it: written, without filler at its end, and synced.
-    pub fn complete(&mut self, tail: &mut Tail) -> io::Result<()> {
+    /// One that `is_closing` also gives back the space that it has reserved.
+    pub fn complete(&mut self, tail: &mut Tail, is_closing: bool) -> io::Result<()> {
         self.write(tail)?;
-        if self.prepared > self.written {
+        if self.prepared > self.written || (is_closing && self.reserved > self.written) {
+            self.reserved = self.written;
             self.buffered.truncate(self.written)?;
         } else if self.synced == self.written {
             return Ok(());

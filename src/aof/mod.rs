@@ -5,16 +5,19 @@
 mod annotation;
 mod bypass;
 mod catalog;
+mod doubt;
 mod filler;
 mod increment;
 mod loader;
 mod manifest;
+mod mending;
 mod reader;
 mod recovery;
 mod repair;
 mod replay;
 mod retention;
 mod rewrite;
+mod roll;
 mod service;
 #[cfg(test)]
 mod simulation;
@@ -31,7 +34,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::config::{AppendFsync, Config, Settings};
-use crate::io::{Disk, Lock};
+use crate::io::Disk;
 use crate::journal::{Consumer, Hold, Journal, Marker};
 pub use annotation::{Annotation, FileKey};
 use catalog::Catalog;
@@ -39,6 +42,7 @@ pub use catalog::{BaseFormat, Layout, claim};
 use increment::OpenFile;
 pub use loader::Loader;
 pub use manifest::Manifest;
+use mending::{Mended, Mending};
 pub use reader::{Fault, FaultKind, Reader, Span, base_fault, starts_with_rdb};
 pub use repair::{cut_tail, reannotate};
 pub use replay::Target;
@@ -68,17 +72,32 @@ struct Switch {
     outcome: Option<io::Result<()>>,
 }
 
+/// What start-up leaves for the log thread.
+enum Recovered {
+    Ready(OpenFile, SharedCatalog),
+    /// With the error that the first attempt met.
+    Unmended(Box<Mending>, io::Error),
+}
+
+/// The AOF on disk is no longer the one that was written, and a new base has yet to replace it.
+struct Loss {
+    reason: String,
+    /// It knows which of the files that are left are ours.
+    _catalog: Option<SharedCatalog>,
+}
+
 /// What the log thread shares with the others. Never held over disk work.
 #[derive(Default)]
 struct Control {
     mode: Mode,
     /// How often the AOF was turned on. Each time starts a history that no earlier file may continue.
     enablings: u64,
-    /// The log that recovery left ready for appending.
-    recovered: Option<(OpenFile, SharedCatalog)>,
+    recovered: Option<Recovered>,
+    /// No client may be served yet.
+    is_recovering: bool,
+    loss: Option<Loss>,
     /// The directory stays locked for as long as the log or a rewrite uses it.
     catalog: Weak<Mutex<Catalog>>,
-    snapshot_lock: Option<Lock>,
     switch: Option<Switch>,
     rewrites_begun: u64,
     last_committed_rewrite: u64,
@@ -89,7 +108,22 @@ struct Control {
     flushes_done: u64,
     /// Why the log cannot be written at present.
     disk_error: Option<String>,
+    /// Why the log can get no more space. It is still written, but new writes are refused.
+    shortage: Option<String>,
+    /// Start-up has yet to mend the files, so a rewrite must leave them alone.
+    is_mending: bool,
     stats: Stats,
+}
+
+impl Control {
+    fn adopt(&mut self, mended: Mended) -> (OpenFile, SharedCatalog) {
+        let Mended { file, catalog, base_bytes, closed_bytes } = mended;
+        (self.stats.base_bytes, self.stats.closed_bytes) = (base_bytes, closed_bytes);
+        self.stats.open_bytes = file.size();
+        let catalog = Arc::new(Mutex::new(catalog));
+        self.catalog = Arc::downgrade(&catalog);
+        (file, catalog)
+    }
 }
 
 pub struct Status {
@@ -152,6 +186,7 @@ impl Aof {
     fn set_mode(&self, control: &mut Control, mode: Mode) {
         control.mode = mode;
         control.switch = None;
+        control.loss.take_if(|_| mode != Mode::Starting);
         (control.first_base_failed, control.replaces_log) = (false, false);
         self.update_hold(control);
         self.progress.notify_all();
@@ -211,11 +246,16 @@ impl Aof {
 
     pub fn status(&self) -> Status {
         let control = self.control.lock();
+        let loss = control.loss.as_ref().map(|loss| &loss.reason);
         Status {
             current_size: control.stats.current_bytes(),
             base_size: control.stats.base_bytes,
             needs_base: control.mode == Mode::Starting,
-            error: control.disk_error.clone(),
+            error: [control.disk_error.as_ref(), control.shortage.as_ref(), loss]
+                .into_iter()
+                .flatten()
+                .next()
+                .cloned(),
         }
     }
 

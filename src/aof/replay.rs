@@ -32,9 +32,11 @@ pub(super) fn about(path: &Path) -> impl Fn(io::Error) -> LoadError {
     move |error| LoadError(format!("Can't use {path:?}: {error}"))
 }
 
-/// How the last file of an AOF ends.
+/// How a file of an AOF ends.
 pub(super) struct Ending {
     pub path: PathBuf,
+    /// The end of the RDB that it starts with, or 0.
+    pub commands_start: u64,
     /// The end of what was loaded.
     pub offset: u64,
     pub last_line: Option<Line>,
@@ -53,11 +55,11 @@ pub(super) struct Replay<'a> {
 
 impl Replay<'_> {
     /// Loads `paths` in order. Only the last may be torn, and only if `may_be_torn`.
-    pub fn load(&mut self, paths: &[PathBuf], may_be_torn: bool) -> Result<Ending, LoadError> {
+    pub fn load(&mut self, paths: &[PathBuf], may_be_torn: bool) -> Result<Vec<Ending>, LoadError> {
         let sizes: Vec<_> =
             paths.iter().map(|path| self.size_of(path)).collect::<Result<_, _>>()?;
         let (mut loaded_bytes, total_bytes) = (0, sizes.iter().sum());
-        let mut ending = None;
+        let mut endings = Vec::new();
         for (index, (path, size)) in paths.iter().zip(sizes).enumerate() {
             if size == 0 && index + 1 < paths.len() {
                 log::warn!(
@@ -77,9 +79,9 @@ impl Replay<'_> {
             }
             log::info!("DB loaded from {path:?}: {:.3} seconds", started.elapsed().as_secs_f64());
             loaded_bytes += size;
-            ending = Some(loaded);
+            endings.push(loaded);
         }
-        Ok(ending.expect("an AOF has a file"))
+        Ok(endings)
     }
 
     fn size_of(&self, path: &Path) -> Result<u64, LoadError> {
@@ -131,6 +133,7 @@ impl Replay<'_> {
         }
         Ok(Ending {
             path: path.to_owned(),
+            commands_start: start,
             offset: reader.offset(),
             last_line: reader.last_line(),
             is_annotated: reader.is_annotated(),

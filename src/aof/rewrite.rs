@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::catalog::{BaseFormat, Catalog, Layout, Successor};
-use super::{Aof, Control, Mode, SharedCatalog, Switch};
+use super::{Aof, Control, Mode, Recovered, SharedCatalog, Switch};
 use crate::journal::{Consumer, Marker};
 
 /// One rewrite, from before its snapshot to its manifest. Dropping it abandons it, and the log
@@ -55,19 +55,24 @@ impl Aof {
 
     fn current_catalog(&self) -> io::Result<SharedCatalog> {
         let layout = Layout::of(&self.settings.get());
-        let open = self.control.lock().catalog.upgrade();
-        if let Some(catalog) = open.filter(|catalog| catalog.lock().layout == layout) {
-            return Ok(catalog);
+        let control = self.control.lock();
+        if control.is_mending || matches!(control.recovered, Some(Recovered::Unmended(..))) {
+            return Err(io::Error::other("the AOF that was loaded has yet to be mended"));
+        }
+        let (open, is_on) = (control.catalog.upgrade(), control.mode == Mode::On);
+        drop(control);
+        if let Some(shared) = open {
+            let mut catalog = shared.lock();
+            if catalog.is_disturbed {
+                catalog.start_over(layout)?;
+                return Ok(Arc::clone(&shared));
+            } else if is_on || catalog.layout == layout {
+                // While the AOF is on, `dir` changes only by following its directory.
+                return Ok(Arc::clone(&shared));
+            }
         }
         let catalog = Arc::new(Mutex::new(Catalog::open(&self.disk, layout)?));
-        let mut control = self.control.lock();
-        control.catalog = Arc::downgrade(&catalog);
-        if control.mode == Mode::On {
-            log::warn!(
-                "`dir` has changed: the AOF starts afresh there, and is not current until this rewrite ends"
-            );
-            self.turn_on(&mut control, Mode::Starting);
-        }
+        self.control.lock().catalog = Arc::downgrade(&catalog);
         Ok(catalog)
     }
 
@@ -96,6 +101,7 @@ impl Rewrite {
         let retention = Duration::from_secs(self.aof.settings.get().aof_retention_seconds);
         let mut catalog = self.catalog.lock();
         catalog.install_base(self.format, self.successor, !retention.is_zero())?;
+        catalog.is_disturbed = false;
 
         let mut control = self.aof.control.lock();
         control.last_committed_rewrite = self.id;

@@ -41,6 +41,7 @@ pub fn start(server: &Arc<Server>) -> Result<Loaded, Box<dyn Error>> {
     })?;
     let mut loader = Loader::new(server);
     server.aof.recover(&mut loader)?;
+    server.aof.await_recovery();
     // CONFIG SET is served during the load.
     server.atomically(|cx| {
         if !cx.server.settings.get().appendonly {

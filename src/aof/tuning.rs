@@ -41,6 +41,16 @@ pub const UNSYNCED_AGE_MAX: Duration = Duration::from_millis(900);
 /// `no`: only a sync shows that bytes are stored and their copy can go, so there is one this often.
 pub const LAZY_SYNC_BYTES: u64 = UNSYNCED_BYTES_MAX / 2;
 
+/// The space kept ahead of the log is this many times the last batch, within these bounds.
+pub const RESERVE_BATCHES: u64 = 32;
+pub const RESERVE_BYTES_MIN: u64 = size(8 << 20, 40_000) as u64;
+pub const RESERVE_BYTES_MAX: u64 = size(64 << 20, 200_000) as u64;
+pub const RESERVE_BYTES_PER_LANE: u64 = size(2 << 20, 10_000) as u64;
+/// A disk that has no room for a write up to this size counts as full for all.
+pub const ORDINARY_WRITE_BYTES: u64 = size(1 << 20, 2000) as u64;
+/// How often the log's files are looked for under their names.
+pub const WATCH_INTERVAL: Duration = Duration::from_millis(250);
+
 /// A running sync is polled at a quarter of its age, within these bounds, and at every batch.
 pub const SYNC_POLL_MIN: Duration = Duration::from_micros(200);
 pub const SYNC_POLL_MAX: Duration = Duration::from_millis(20);

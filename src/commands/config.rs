@@ -126,6 +126,11 @@ impl Request {
                     b"dir",
                     "the AOF would be left behind; set appendonly to no first",
                 ));
+            } else if config.dir != base.dir {
+                server
+                    .disk
+                    .anchor(&config.dir)
+                    .map_err(|error| refusal(b"dir", &error.to_string()))?;
             }
         }
         if self.sets("maxclients")

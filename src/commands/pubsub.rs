@@ -35,7 +35,7 @@ pub fn deliver_pending_messages(cx: &mut Context) {
     if cx.nesting == Nesting::Alone {
         let (messages, gate) = cx.session.client.take_pushes();
         cx.reply.raw(&messages);
-        cx.session.gate = cx.session.gate.max(gate);
+        cx.session.messages_gate = cx.session.messages_gate.max(gate);
     }
 }
 

@@ -3,6 +3,7 @@
 use super::{Args, CommandResult, Context, Error, Executor, Flags, Registered, Session};
 use crate::acl;
 use crate::config::Config;
+use crate::journal::Room;
 use crate::resp::Protocol;
 use crate::server::Server;
 
@@ -13,15 +14,16 @@ const DEBUG_GUARDED: Error = Error::fixed(
      file, and then restart the server.",
 );
 
+fn log_refusal(reason: &str) -> Error {
+    Error::from_parts(&[b"MISCONF Errors writing to the AOF file: ", reason.as_bytes()])
+}
+
 impl Server {
     /// Fails if a write would be refused now because of the disk or of replication.
     #[inline]
     pub fn check_writable(&self, config: &Config) -> CommandResult {
-        if let Some(reason) = self.journal.failure() {
-            return Err(Error::from_parts(&[
-                b"MISCONF Errors writing to the AOF file: ",
-                reason.as_bytes(),
-            ]));
+        if let Some(reason) = self.journal.refusal() {
+            return Err(log_refusal(&reason));
         }
         self.persistence.check_writable(config)?;
         self.replication.check_writable(config)
@@ -78,6 +80,15 @@ impl Executor {
             return Err(server.scripts.busy_error());
         }
         Ok(())
+    }
+
+    /// Whether the log has room for a write of this size. It may have in a moment.
+    #[cold]
+    pub(super) fn has_room_for(&self, bytes: usize) -> Result<bool, Error> {
+        match self.server.journal.room_for(self.lane, bytes) {
+            Room::Denied => Err(log_refusal("No space left on device")),
+            room => Ok(room == Room::Enough),
+        }
     }
 }
 

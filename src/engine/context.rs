@@ -216,6 +216,7 @@ impl<'a> Context<'a> {
     pub(super) fn finish(&mut self, verbatim: Option<&[u8]>) -> Option<u64> {
         let batch = self.commit(verbatim);
         self.session.gate = self.session.gate.max(self.db.effects.gate);
+        self.session.reply_gate = self.session.reply_gate.max(self.db.effects.gate);
         if let Some(batch) = batch {
             self.session.last_batch = batch;
         }

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::eviction::Candidates;
 use super::{
-    Args, Context, Error, Host, NoHost, Origin, Registered, Registry, Replies, Scope, Session,
-    Suspension, Unresolved,
+    Args, Context, Error, Flags, Host, NoHost, Origin, Registered, Registry, Replies, Scope,
+    Session, Suspension, Unresolved,
 };
 use crate::clock::{self, LapClock};
 use crate::config::Config;
+use crate::journal::SMALL_WRITE_BYTES;
 use crate::keyspace::{
     DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, Upcoming, View,
 };
@@ -183,6 +184,7 @@ impl Executor {
             self.admit(session, reply.protocol, command, args)?;
         }
         let (mut shards, mut flags) = (request.shards, command.flags);
+        let mut bytes = raw.map_or_else(|| args.iter().map(|arg| arg.len()).sum(), <[u8]>::len);
         if let Some(transaction) = &mut session.transaction {
             if command.is_queued() {
                 let is_full = transaction.memory_usage() > self.config.client_query_buffer_limit;
@@ -196,6 +198,14 @@ impl Executor {
                 shards |= transaction.shards;
                 session.watched.iter().for_each(|watched| shards |= ShardSet::of_key(&watched.key));
                 flags |= transaction.flags;
+                bytes = transaction.memory_usage();
+            }
+        }
+        if bytes > SMALL_WRITE_BYTES && session.origin == Origin::Client {
+            // A script is taken to write about as much as it is given.
+            let is_script = flags.contains(Flags::MAY_REPLICATE) && shards == ShardSet::ALL;
+            if (is_script || flags.contains(Flags::WRITE)) && !self.has_room_for(bytes)? {
+                return Ok(Step::Later);
             }
         }
         let Executor { server, config, effects, lane, .. } = self;

@@ -51,8 +51,12 @@ pub struct Session {
     /// Close the connection once the replies so far are sent.
     pub closing: bool,
     pub last_command: Option<&'static Registered>,
-    /// The batch that must be released before the last reply is sent.
+    /// The latest batch that anything this session has done or seen depends on.
     pub gate: u64,
+    /// The batch that must be released before the reply being written is sent. Its sender clears it.
+    pub reply_gate: u64,
+    /// The same for the messages that were put before that reply.
+    pub messages_gate: u64,
     /// The batch of the last record that this session made, for WAIT and WAITAOF.
     pub last_batch: u64,
     pub replica_hello: Hello,
@@ -86,6 +90,8 @@ impl Session {
             closing: false,
             last_command: None,
             gate: 0,
+            reply_gate: 0,
+            messages_gate: 0,
             last_batch: 0,
             replica_hello: Hello::default(),
             upstream: None,

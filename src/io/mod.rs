@@ -3,7 +3,9 @@
 //! Calls on [`Disk`] and [`File`] block, so workers never make them. Writes and syncs that should
 //! overlap with other work go through a [`Queue`], one for each thread.
 
+mod anchors;
 mod buffer;
+mod device;
 mod queue;
 mod stream;
 mod system;
@@ -14,12 +16,14 @@ mod uring;
 
 use std::any::Any;
 use std::io;
+use std::ops::Range;
 use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 pub use buffer::{BLOCK_BYTES, Buffer};
+pub use device::DeviceView;
 pub use queue::{Completion, Queue, Request};
 pub use stream::{FileReader, NewFile};
 pub use system::{Backend, SystemDisk, copy_access};
@@ -34,6 +38,8 @@ pub enum Open {
     Write,
     /// As `Write`, past the page cache: only whole blocks from a [`Buffer`]. Not every file system can.
     Direct,
+    /// As `Read`, from the device and in whole blocks. Not every file system can.
+    ReadDirect,
     /// As `Write`, on a file that is created or emptied.
     Create,
 }
@@ -41,7 +47,26 @@ pub enum Open {
 /// A claim on a file name, released on drop or when the process ends.
 pub type Lock = Box<dyn Any + Send + Sync>;
 
+/// What tells one file or directory from another that later has its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    device: u64,
+    inode: u64,
+    /// An inode's number is soon used again.
+    created: Option<SystemTime>,
+}
+
 pub trait Disk: Send + Sync {
+    /// From now on, paths under `dir` lead into that very directory, wherever it is moved.
+    fn anchor(&self, dir: &Path) -> io::Result<()>;
+    /// Where an anchored directory is now, if it has moved; it is anchored under that name too.
+    /// One that was deleted is made again.
+    fn follow(&self, dir: &Path) -> Option<PathBuf>;
+    fn is_writable(&self, dir: &Path) -> bool;
+    /// `None` if nothing has that name.
+    fn identity(&self, path: &Path) -> io::Result<Option<Identity>>;
+    /// Gives `path` the owner and mode of `original`, as far as this process may.
+    fn share_access(&self, path: &Path, original: &Path) -> io::Result<()>;
     fn open(&self, path: &Path, mode: Open) -> io::Result<Arc<dyn File>>;
     /// The size of a file, or `None` if nothing has that name.
     fn size(&self, path: &Path) -> io::Result<Option<u64>>;
@@ -65,10 +90,15 @@ pub trait Disk: Send + Sync {
 pub trait File: Send + Sync {
     fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize>;
-    /// `fdatasync`. After a failure, whatever was not synced before has to be written again.
+    /// `fdatasync`. After a failure the page cache may hold, as clean, what the device does not.
     fn sync(&self) -> io::Result<()>;
     fn size(&self) -> io::Result<u64>;
     fn truncate(&self, size: u64) -> io::Result<()>;
+    /// Allocates `range` without changing the size, until the file is truncated.
+    /// Gives [`io::ErrorKind::Unsupported`] where the file system cannot.
+    fn reserve(&self, range: Range<u64>) -> io::Result<()>;
+    /// Asks the kernel to forget the clean pages from `offset` on, and perhaps some before.
+    fn drop_cache(&self, offset: u64);
     /// The descriptor for a ring; a simulated file has none.
     fn descriptor(&self) -> Option<RawFd>;
 
@@ -105,4 +135,16 @@ fn transfer_all(
 /// The directory that holds `path`; `.` for a bare name.
 pub fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Whether the disk is full or failing, which may pass. Other errors need an operator.
+pub fn may_pass(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull, TimedOut};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge | TimedOut)
+        || matches!(error.raw_os_error(), Some(libc::EIO | libc::ENOLINK | libc::EREMOTEIO))
+}
+
+/// The error's text without its number, as Redis would show it.
+pub fn describe(error: &io::Error) -> String {
+    error.to_string().split(" (os error").next().unwrap_or_default().to_owned()
 }

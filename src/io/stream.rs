@@ -5,9 +5,7 @@ use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{
-    BLOCK_BYTES, Buffer, Disk, File, Lock, Open, Queue, Request, copy_access, directory_of,
-};
+use super::{BLOCK_BYTES, Buffer, Disk, File, Lock, Open, Queue, Request, directory_of};
 
 const BUFFER_COUNT: usize = 4;
 /// Tiny under test, so that small files also have several writes in flight.
@@ -55,6 +53,12 @@ impl File for Vec<u8> {
     fn truncate(&self, _size: u64) -> io::Result<()> {
         Err(io::ErrorKind::ReadOnlyFilesystem.into())
     }
+
+    fn reserve(&self, _range: std::ops::Range<u64>) -> io::Result<()> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn drop_cache(&self, _offset: u64) {}
 
     fn descriptor(&self) -> Option<std::os::fd::RawFd> {
         None
@@ -116,10 +120,7 @@ impl NewFile {
     /// Takes the owner and mode of `original`, so that a tool run as root neither locks the server
     /// out of its file nor lets others read it.
     pub fn share_access_with(&self, original: &Path) -> io::Result<()> {
-        if self.file.descriptor().is_none() {
-            return Ok(());
-        }
-        copy_access(&std::fs::File::open(&self.path)?, &original.metadata()?)
+        self.disk.share_access(&self.path, original)
     }
 
     /// Makes the contents durable under the temporary name, and returns their size.

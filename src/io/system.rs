@@ -2,6 +2,7 @@
 
 use std::fs::{self, OpenOptions};
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown};
@@ -9,9 +10,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rustix::fs::{Access, Advice, AtFlags, CWD, FallocateFlags};
+use rustix::io::Errno;
+
+use super::anchors::Anchors;
 use super::threads::ThreadDriver;
 use super::uring::RingDriver;
-use super::{Buffer, Disk, File, Lock, Open, Queue, directory_of};
+use super::{Buffer, Disk, File, Identity, Lock, Open, Queue, directory_of};
 
 /// How queues reach the kernel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,27 +29,63 @@ pub enum Backend {
 pub struct SystemDisk {
     backend: Backend,
     started: Instant,
+    anchors: Anchors,
 }
 
 impl SystemDisk {
     pub fn shared(backend: Backend) -> Arc<dyn Disk> {
-        Arc::new(Self { backend, started: Instant::now() })
+        Arc::new(Self { backend, started: Instant::now(), anchors: Anchors::default() })
     }
 }
 
 impl Disk for SystemDisk {
+    fn anchor(&self, dir: &Path) -> io::Result<()> {
+        self.anchors.add(dir)
+    }
+
+    fn follow(&self, dir: &Path) -> Option<PathBuf> {
+        self.anchors.follow(dir)
+    }
+
+    fn is_writable(&self, dir: &Path) -> bool {
+        let dir = self.anchors.resolve(dir);
+        rustix::fs::accessat(CWD, &dir.path, Access::WRITE_OK, AtFlags::empty()).is_ok()
+    }
+
+    fn identity(&self, path: &Path) -> io::Result<Option<Identity>> {
+        match fs::metadata(self.anchors.resolve(path)) {
+            Ok(found) => Ok(Some(Identity {
+                device: found.dev(),
+                inode: found.ino(),
+                created: found.created().ok(),
+            })),
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR)) => {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn share_access(&self, path: &Path, original: &Path) -> io::Result<()> {
+        let original = fs::metadata(self.anchors.resolve(original))?;
+        copy_access(&fs::File::open(self.anchors.resolve(path))?, &original)
+    }
+
     fn open(&self, path: &Path, mode: Open) -> io::Result<Arc<dyn File>> {
+        let is_direct = matches!(mode, Open::Direct | Open::ReadDirect);
         let file = OpenOptions::new()
             .read(true)
-            .write(mode != Open::Read)
+            .write(!matches!(mode, Open::Read | Open::ReadDirect))
             .create(mode == Open::Create)
             .truncate(mode == Open::Create)
-            .custom_flags(if mode == Open::Direct { libc::O_DIRECT } else { 0 })
-            .open(path)?;
+            .custom_flags(if is_direct { libc::O_DIRECT } else { 0 })
+            .open(self.anchors.resolve(path))?;
         Ok(Arc::new(file))
     }
 
     fn size(&self, path: &Path) -> io::Result<Option<u64>> {
+        let resolved = self.anchors.resolve(path);
+        let path = &resolved.path;
         match fs::metadata(path) {
             Ok(metadata) => Ok(Some(metadata.len())),
             // A dangling link is a file that cannot be reached, not an absent one.
@@ -54,28 +95,30 @@ impl Disk for SystemDisk {
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<PathBuf>> {
-        let mut paths =
-            fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+        let mut paths = fs::read_dir(self.anchors.resolve(dir))?
+            .map(|entry| Ok(dir.join(entry?.file_name())))
+            .collect::<io::Result<Vec<_>>>()?;
         paths.sort();
         Ok(paths)
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        fs::create_dir(dir).or_else(|error| if dir.is_dir() { Ok(()) } else { Err(error) })
+        let dir = self.anchors.resolve(dir);
+        fs::create_dir(&dir).or_else(|error| if dir.path.is_dir() { Ok(()) } else { Err(error) })
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::rename(from, to)
+        fs::rename(self.anchors.resolve(from), self.anchors.resolve(to))
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        fs::remove_file(path).or_else(|error| {
+        fs::remove_file(self.anchors.resolve(path)).or_else(|error| {
             if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
         })
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        match fs::File::open(dir)?.sync_all() {
+        match fs::File::open(self.anchors.resolve(dir))?.sync_all() {
             // Some file systems have no such operation, and need none.
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
             result => result,
@@ -86,7 +129,7 @@ impl Disk for SystemDisk {
     /// survives the file being replaced. A directory takes only shared locks, so the claim is to
     /// take one and then see that nobody else has.
     fn lock(&self, path: &Path) -> io::Result<Option<Lock>> {
-        let dir = fs::File::open(directory_of(path))?;
+        let dir = fs::File::open(self.anchors.resolve(directory_of(path)))?;
         let name = path.file_name().unwrap_or_default().as_bytes();
         let byte = (crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Xz, name) >> 2) as libc::off_t;
         let rival = lock_byte(&dir, libc::F_OFD_SETLK, libc::F_RDLCK, byte)
@@ -169,6 +212,32 @@ impl File for fs::File {
 
     fn truncate(&self, size: u64) -> io::Result<()> {
         self.set_len(size)
+    }
+
+    fn reserve(&self, range: Range<u64>) -> io::Result<()> {
+        let length = range.end - range.start;
+        // A call that fails keeps what it got, which on ext4 is every free block.
+        let volume = rustix::fs::fstatvfs(self)?;
+        let free =
+            if rustix::process::geteuid().is_root() { volume.f_bfree } else { volume.f_bavail };
+        if volume.f_blocks > 0 && free.saturating_mul(volume.f_frsize) < length {
+            return Err(Errno::NOSPC.into());
+        }
+        let allocate =
+            || rustix::fs::fallocate(self, FallocateFlags::KEEP_SIZE, range.start, length);
+        rustix::io::retry_on_intr(allocate).map_err(|error| match error {
+            Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL | Errno::PERM | Errno::NODEV => {
+                io::ErrorKind::Unsupported.into()
+            }
+            error => error.into(),
+        })
+    }
+
+    fn drop_cache(&self, offset: u64) {
+        // A large page that starts before the range would be kept whole.
+        const LARGE_PAGE_BYTES: u64 = 32 << 20;
+        let _ =
+            rustix::fs::fadvise(self, offset - offset % LARGE_PAGE_BYTES, None, Advice::DontNeed);
     }
 
     fn descriptor(&self) -> Option<RawFd> {

@@ -5,27 +5,29 @@
 //! reply until the batch that it depends on is released.
 
 mod cut;
+mod health;
 mod lane;
+mod room;
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
 use smallvec::SmallVec;
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 pub use cut::{Cut, Piece, Selector};
+use health::Health;
+pub use health::Refusal;
 pub use lane::Stamp;
 use lane::{Lane, RunKind};
+use room::{Grant, LANE_BYTES_MAX, Shares};
+pub use room::{Room, SMALL_WRITE_BYTES};
 
 use crate::doorbell::Doorbell;
-
-/// A worker whose lane holds this much stops running writes until the next cut.
-const LANE_BYTES_MAX: usize = 8 << 20;
 
 /// Who reads the journal. Nothing is recorded while nobody does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +56,7 @@ struct Slot {
     /// A spin lock, because its release does not wait for the stores before it.
     lane: SpinMutex<Lane>,
     congested: AtomicBool,
+    grant: Grant,
     /// Set by a worker that wants its doorbell rung at the next progress.
     listening: AtomicBool,
     doorbell: Option<Arc<Doorbell>>,
@@ -85,8 +88,8 @@ pub struct Journal {
     slots: Box<[CachePadded<Slot>]>,
     consumers: AtomicU8,
     hold: AtomicU8,
-    failing: AtomicBool,
-    failure: Mutex<String>,
+    health: Health,
+    shares: Shares,
     released: CachePadded<AtomicU64>,
     synced: AtomicU64,
     sync_wanted: AtomicU64,
@@ -101,6 +104,7 @@ impl Journal {
             CachePadded::new(Slot {
                 lane: SpinMutex::new(Lane::new(index)),
                 congested: AtomicBool::new(false),
+                grant: Grant::default(),
                 listening: AtomicBool::new(false),
                 doorbell,
             })
@@ -109,8 +113,8 @@ impl Journal {
             slots: slots.collect(),
             consumers: AtomicU8::new(0),
             hold: AtomicU8::new(Hold::Nothing as u8),
-            failing: AtomicBool::new(false),
-            failure: Mutex::default(),
+            health: Health::default(),
+            shares: Shares::default(),
             released: CachePadded::default(),
             synced: AtomicU64::new(0),
             sync_wanted: AtomicU64::new(0),
@@ -157,7 +161,7 @@ impl Journal {
         let slot = &*self.slots[lane];
         let mut lane = slot.lock();
         lane.advance_past(after);
-        Record { lane, congested: &slot.congested }
+        Record { lane, congested: &slot.congested, bytes_max: self.shares.lane_bytes.load(Relaxed) }
     }
 
     /// A lane that stays locked most likely belongs to a worker that the caller has displaced from
@@ -213,6 +217,9 @@ impl Journal {
             std::mem::swap(&mut lane.records, taken);
             lane.batch += 1;
             slot.congested.store(false, Relaxed);
+            if taken.bytes.len() > self.shares.lane_bytes.load(Relaxed) {
+                slot.grant.bytes.store(0, SeqCst);
+            }
         }
         true
     }
@@ -270,19 +277,6 @@ impl Journal {
         self.sync_wanted.load(SeqCst)
     }
 
-    /// While there is a reason, such as "No space left on device", writes get MISCONF.
-    pub fn set_failure(&self, reason: Option<String>) {
-        let failing = reason.is_some();
-        *self.failure.lock() = reason.unwrap_or_default();
-        self.failing.store(failing, SeqCst);
-        self.wake_listeners();
-    }
-
-    #[inline]
-    pub fn failure(&self) -> Option<String> {
-        self.failing.load(Acquire).then(|| self.failure.lock().clone())
-    }
-
     /// Wakes the log thread. Workers do this once per turn of their loop, not once per record.
     pub fn kick(&self) {
         if let Some(thread) = self.log_thread.get() {
@@ -305,6 +299,7 @@ impl Journal {
 pub struct Record<'a> {
     lane: SpinMutexGuard<'a, Lane>,
     congested: &'a AtomicBool,
+    bytes_max: usize,
 }
 
 /// Where a record went.
@@ -326,7 +321,7 @@ impl Record<'_> {
 
     #[inline]
     pub fn finish(self) -> Receipt {
-        if self.lane.records.bytes.len() >= LANE_BYTES_MAX {
+        if self.lane.records.bytes.len() >= self.bytes_max {
             self.congested.store(true, Relaxed);
         }
         Receipt { stamp: self.lane.stamp, batch: self.lane.batch }

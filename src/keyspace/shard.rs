@@ -26,8 +26,9 @@ pub struct Tally {
 /// has to travel between cores.
 #[repr(C)]
 pub struct Shard {
-    /// The last journal record made while this shard was held, and its batch.
+    /// The last journal record made while this shard was held.
     pub stamp: Stamp,
+    /// The batch of the last one that a reply could have to wait for, which expiry's is not.
     pub last_batch: u64,
     pub tables: Box<[Table]>,
     pub tally: Tally,

@@ -243,7 +243,10 @@ impl<'a> View<'a> {
         fill(&mut record, self.effects);
         let receipt = record.finish();
         for shard in self.locked.shards_mut() {
-            (shard.stamp, shard.last_batch) = (receipt.stamp, receipt.batch);
+            shard.stamp = receipt.stamp;
+            if self.effects.wrote {
+                shard.last_batch = receipt.batch;
+            }
         }
         receipt
     }

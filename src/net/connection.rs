@@ -9,7 +9,7 @@ use super::tls;
 use crate::config::{Config, OutputLimit};
 use crate::engine::{Error, Executor, Session, Suspension};
 use crate::resp::RequestParser;
-use crate::server::{Client, Role, Server, Waiting};
+use crate::server::{Answer, Client, Role, Server, Waiting};
 
 /// A connection that cannot run its commands is not read from beyond this.
 pub const INPUT_BACKLOG_BYTES_MAX: usize = 1 << 20;
@@ -40,6 +40,8 @@ pub struct Connection {
     pub output: Output,
     pub tls: Option<Box<ServerConnection>>,
     pub suspension: Option<Suspension>,
+    /// The start of a reply that another thread will finish.
+    pub unfinished_reply: Vec<u8>,
     pub pause: Pause,
     /// The peer will send nothing more.
     pub ended: bool,
@@ -65,6 +67,7 @@ impl Connection {
             broken: is_tls && tls.is_none(),
             tls: tls.map(Box::new),
             suspension: None,
+            unfinished_reply: Vec::new(),
             pause: Pause::NeedsInput,
             ended: false,
         };
@@ -97,13 +100,15 @@ impl Connection {
     pub fn take_inbox(&mut self, executor: &mut Executor) {
         let inbox = self.session.client.take_inbox();
         self.broken |= inbox.killed;
-        self.output.hold_from(self.output.reply.bytes.len(), inbox.gate);
+        self.output.hold_messages(self.output.reply.bytes.len(), inbox.gate);
         self.output.reply.raw(&inbox.bytes);
-        if let Some((answer, batch)) = inbox.answer {
+        if let Some(Answer { bytes, gate, batch }) = inbox.answer {
             self.session.last_batch = self.session.last_batch.max(batch);
-            self.session.gate = self.session.gate.max(inbox.gate);
+            self.session.gate = self.session.gate.max(gate);
+            self.session.reply_gate = self.session.reply_gate.max(gate);
             let answer_start = self.output.reply.bytes.len();
-            self.output.reply.raw(&answer);
+            self.output.reply.raw(&std::mem::take(&mut self.unfinished_reply));
+            self.output.reply.raw(&bytes);
             self.resume(answer_start);
         } else if let Some(with_error) = inbox.unblock {
             self.end_wait(executor, with_error);
@@ -114,6 +119,19 @@ impl Connection {
         self.suspension = None;
         if self.session.wait_is_muted {
             self.output.reply.bytes.truncate(answer_start);
+        }
+        self.hold_reply(answer_start);
+    }
+
+    /// Holds what a command wrote from `start` on. If that is nothing, as when it is muted or has
+    /// yet to be answered, the next reply waits in its place.
+    #[inline]
+    pub fn hold_reply(&mut self, start: usize) {
+        if self.session.messages_gate != 0 {
+            self.output.hold_messages(start, std::mem::take(&mut self.session.messages_gate));
+        }
+        if start < self.output.reply.bytes.len() {
+            self.output.hold_reply(start, std::mem::take(&mut self.session.reply_gate));
         }
     }
 

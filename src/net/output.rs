@@ -5,12 +5,22 @@ use std::collections::VecDeque;
 use crate::config::OutputLimit;
 use crate::resp::Reply;
 
+/// Nothing from `start` on may be sent before `batch` is released.
+struct Hold {
+    /// Counted from the connection's first byte.
+    start: usize,
+    /// The length of the one reply that depends on the batch; 0 for messages, which only wait.
+    reply_bytes: usize,
+    batch: u64,
+}
+
 #[derive(Default)]
 pub struct Output {
     pub reply: Reply,
-    /// From each offset on, nothing may be sent before that batch is released. Both ascend.
-    holds: VecDeque<(usize, u64)>,
-    last_held_batch: u64,
+    holds: VecDeque<Hold>,
+    taken_bytes: usize,
+    /// The latest batch that is known to be released.
+    released: u64,
     /// The size of the buffer that the driver is sending, if it is sending one.
     pub sending_bytes: Option<usize>,
     /// The last buffer that came back from the driver.
@@ -19,12 +29,44 @@ pub struct Output {
 }
 
 impl Output {
+    /// Holds the reply that runs from `offset` to the end.
     #[inline]
-    pub fn hold_from(&mut self, offset: usize, batch: u64) {
-        if batch > self.last_held_batch {
-            self.last_held_batch = batch;
-            self.holds.push_back((offset, batch));
+    pub fn hold_reply(&mut self, offset: usize, batch: u64) {
+        if batch > self.released {
+            let (start, reply_bytes) = (self.taken_bytes + offset, self.reply.bytes.len() - offset);
+            self.holds.push_back(Hold { start, reply_bytes, batch });
         }
+    }
+
+    pub fn hold_messages(&mut self, offset: usize, batch: u64) {
+        let is_held_already = |last: &Hold| last.reply_bytes == 0 && last.batch >= batch;
+        if batch > self.released && !self.holds.back().is_some_and(is_held_already) {
+            self.holds.push_back(Hold { start: self.taken_bytes + offset, reply_bytes: 0, batch });
+        }
+    }
+
+    /// Puts `error` in the place of each reply that is still held, and returns how many those were.
+    pub fn give_up(&mut self, released: u64, error: &[u8]) -> usize {
+        let is_given_up = |hold: &Hold| hold.batch > released && hold.reply_bytes > 0;
+        let count = self.holds.iter().filter(|hold| is_given_up(hold)).count();
+        if count == 0 {
+            return 0;
+        }
+        let (old, mut copied) = (std::mem::take(&mut self.reply.bytes), 0);
+        let mut messages = Vec::new();
+        for hold in std::mem::take(&mut self.holds).into_iter().filter(|hold| hold.batch > released)
+        {
+            let start = hold.start - self.taken_bytes;
+            self.reply.raw(&old[std::mem::replace(&mut copied, start + hold.reply_bytes)..start]);
+            if is_given_up(&hold) {
+                self.reply.error(error);
+            } else {
+                messages.push(Hold { start: self.taken_bytes + self.reply.bytes.len(), ..hold });
+            }
+        }
+        self.reply.raw(&old[copied..]);
+        self.holds = messages.into();
+        count
     }
 
     pub fn is_held(&self) -> bool {
@@ -35,8 +77,8 @@ impl Output {
     pub fn is_partly_held(&self, released: u64) -> bool {
         self.holds
             .iter()
-            .find(|&&(_, batch)| batch > released)
-            .is_some_and(|&(offset, _)| offset > 0)
+            .find(|hold| hold.batch > released)
+            .is_some_and(|hold| hold.start > self.taken_bytes)
     }
 
     /// Everything that has not reached the socket.
@@ -51,16 +93,18 @@ impl Output {
 
     /// Takes the bytes that may be sent now, perhaps none.
     pub fn take_released(&mut self, released: u64) -> Vec<u8> {
-        while self.holds.pop_front_if(|&mut (_, batch)| batch <= released).is_some() {}
+        self.released = released;
+        while self.holds.pop_front_if(|hold| hold.batch <= released).is_some() {}
         let mut buffer = std::mem::take(&mut self.spare);
         buffer.clear();
-        let end = self.holds.front().map_or(self.reply.bytes.len(), |&(offset, _)| offset);
+        let end =
+            self.holds.front().map_or(self.reply.bytes.len(), |hold| hold.start - self.taken_bytes);
         if end == self.reply.bytes.len() {
             std::mem::swap(&mut buffer, &mut self.reply.bytes);
         } else {
             buffer.extend(self.reply.bytes.drain(..end));
         }
-        self.holds.iter_mut().for_each(|(offset, _)| *offset -= end);
+        self.taken_bytes += end;
         buffer
     }
 
@@ -85,13 +129,28 @@ mod tests {
     fn each_reply_waits_for_its_own_batch_and_those_before_it() {
         let mut output = Output::default();
         for (reply, batch) in [(b"a", 0), (b"b", 3), (b"c", 0), (b"d", 5)] {
-            output.hold_from(output.reply.bytes.len(), batch);
             output.reply.raw(reply);
+            output.hold_reply(output.reply.bytes.len() - 1, batch);
         }
         assert_eq!([2, 4, 5].map(|released| output.is_partly_held(released)), [true, true, false]);
         for (released, expected) in [(2, "a"), (2, ""), (4, "bc"), (5, "d")] {
             assert_eq!(output.take_released(released), expected.as_bytes());
         }
         assert!(!output.is_held());
+    }
+
+    #[test]
+    fn only_replies_that_are_still_held_are_given_up() {
+        let mut output = Output::default();
+        for (reply, batch) in [(b"a", 1), (b"b", 2), (b"c", 3), (b"d", 0), (b"e", 4)] {
+            output.reply.raw(reply);
+            output.hold_reply(output.reply.bytes.len() - 1, batch);
+        }
+        output.hold_messages(5, 4);
+        output.reply.raw(b"message");
+        assert_eq!(output.take_released(1), b"a");
+        assert_eq!(output.give_up(2, b"E"), 2);
+        assert_eq!(output.take_released(2), b"b-E\r\nd-E\r\n");
+        assert_eq!(output.take_released(4), b"message");
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::connection::{Connection, Pause};
-use crate::engine::{Executor, Host, Request, Step, args::is};
+use crate::engine::{Executor, Host, Request, Step, Suspension, args::is};
 use crate::resp::{Limits, Parsed, ProtocolError};
 
 /// About as many cache misses as a core can have under way at once.
@@ -184,9 +184,14 @@ impl Connection {
         {
             Step::Done => {}
             Step::Later => return Err(Pause::Stalled),
-            Step::Suspended(suspension) => self.suspension = Some(suspension),
+            Step::Suspended(suspension) => {
+                self.suspension = Some(suspension);
+                if matches!(self.suspension, Some(Suspension::Parked)) {
+                    self.unfinished_reply = self.output.reply.bytes.split_off(reply_start);
+                }
+            }
         }
-        self.output.hold_from(reply_start, self.session.gate);
+        self.hold_reply(reply_start);
         self.consumed = end;
         Ok(())
     }

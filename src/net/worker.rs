@@ -360,9 +360,29 @@ impl Worker {
         self.driver.release(index);
     }
 
+    /// Answers the commands whose replies wait for a log that stores nothing.
+    fn give_up_on_log(&mut self, reason: &str) {
+        let error = format!(
+            "IOERR outcome unknown: this command made or saw a write that the AOF has not stored \
+             ({reason}). It may or may not survive a restart."
+        );
+        let released = self.server.journal.released();
+        for &index in &self.waiting {
+            let connection = self.slots.get_mut(index).and_then(|slot| slot.connection.as_mut());
+            let count = connection.map_or(0, |it| it.output.give_up(released, error.as_bytes()));
+            (0..count).for_each(|_| self.server.stats.count_error(error.as_bytes()));
+            if count > 0 {
+                mark_ready(&mut self.slots, &mut self.ready, index);
+            }
+        }
+    }
+
     fn tick(&mut self, executor: &Executor, ticks: u64) {
         self.driver.accept();
         self.relief.iter_mut().for_each(Executor::remove_stale_interests);
+        if let Some(reason) = self.server.journal.check_overdue(Instant::now()) {
+            self.give_up_on_log(&reason);
+        }
         if !ticks.is_multiple_of(10) {
             return;
         }

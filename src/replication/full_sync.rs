@@ -42,7 +42,7 @@ pub fn send(
     // The snapshot holds every write before its cut, so it waits for them to be released.
     let located = keep_alive_until(wire, || {
         if job.progress().is_cancelled()
-            || server.journal.failure().is_some()
+            || server.journal.is_overdue()
             || server.aof.status().needs_base
         {
             return Some(Err(io::Error::other("its snapshot cannot wait for the log")));

@@ -91,8 +91,12 @@ pub fn take_position(server: &Server, dump: &Loaded) -> io::Result<Option<Positi
         FileReader::new(server.disk.open(&path, Open::Read)?, 0)
             .take(NOTE_BYTES_MAX)
             .read_to_end(&mut note)?;
-        server.disk.remove(&path)?;
-        server.disk.sync_dir(&config.dir)?;
+        if let Err(error) =
+            server.disk.remove(&path).and_then(|()| server.disk.sync_dir(&config.dir))
+        {
+            log::warn!("Can't remove {path:?}, so it is not used: {error}");
+            note.clear();
+        }
     }
     if config.appendonly {
         let (note, log_bytes) =

@@ -233,6 +233,7 @@ impl Upstream {
                 "the stream is in database {db}, beyond `databases`"
             )));
         }
+        let is_writable = server.disk.is_writable(&server.settings.get().dir);
         server.atomically(|cx| {
             let mut state = self.state(server)?;
             server.scripts.replace_libraries(&loaded.functions).map_err(io::Error::other)?;
@@ -246,7 +247,8 @@ impl Upstream {
                 snapshot::restart_log(cx);
                 cx.db.hold_readers_for_new_log();
             }
-            if cx.config.appendonly || !cx.config.save.is_empty() || !cx.config.rdb_del_sync_files {
+            let keeps_file = !cx.config.rdb_del_sync_files && is_writable;
+            if cx.config.appendonly || !cx.config.save.is_empty() || keeps_file {
                 server.persistence.schedule(Kind::BackgroundSave);
             }
             io::Result::Ok(())

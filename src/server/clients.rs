@@ -89,14 +89,22 @@ pub enum Role {
     Primary,
 }
 
+/// The reply to the command that a client waits in.
+pub struct Answer {
+    pub bytes: Vec<u8>,
+    /// The batch that must be released before it is sent.
+    pub gate: u64,
+    /// The batch that the command recorded.
+    pub batch: u64,
+}
+
 /// What other threads have left for a client.
 #[derive(Default)]
 pub struct Inbox {
     pub bytes: Vec<u8>,
-    /// The batch that must be released before any of this is sent.
+    /// The batch that must be released before those bytes are sent.
     pub gate: u64,
-    /// The reply to the command that the client waits in, and the batch that it recorded.
-    pub answer: Option<(Vec<u8>, u64)>,
+    pub answer: Option<Answer>,
     /// CLIENT UNBLOCK was called, asking for an error or not.
     pub unblock: Option<bool>,
     pub killed: bool,
@@ -162,10 +170,7 @@ impl Client {
 
     /// As [`Client::answer`], for a command that was recorded in `batch`.
     pub fn answer_blocked(&self, bytes: &[u8], gate: u64, batch: u64) {
-        self.post(|inbox| {
-            inbox.gate = inbox.gate.max(gate);
-            inbox.answer = Some((bytes.to_vec(), batch));
-        });
+        self.post(|inbox| inbox.answer = Some(Answer { bytes: bytes.to_vec(), gate, batch }));
     }
 
     pub fn unblock(&self, with_error: bool) {

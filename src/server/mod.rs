@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use arc_swap::ArcSwapOption;
 
-pub use clients::{Address, Client, Clients, Role, Status, Waiting};
+pub use clients::{Address, Answer, Client, Clients, Role, Status, Waiting};
 pub use mailbox::{Mail, Mailbox};
 
 use crate::aof::Aof;

@@ -49,7 +49,13 @@ impl Plan {
             workers: Vec::new(),
             progress: Arc::default(),
             disk: Arc::clone(disk),
-            spill_path: config.dir.join(format!("temp-spill-{}.rdb", std::process::id())),
+            // A server that saves nothing still serves replicas from a directory that it cannot write.
+            spill_path: match disk.is_writable(&config.dir) {
+                true => config.dir.join(format!("temp-spill-{}.rdb", std::process::id())),
+                false => {
+                    std::env::temp_dir().join(format!("ringkeep-spill-{:x}", fastrand::u128(..)))
+                }
+            },
         }
     }
 

@@ -98,6 +98,13 @@ pub fn check_nothing_was_discarded(
     Err(format!("the tail of {path:?} was cut without being saved"))
 }
 
+pub fn delete_one(twin: &Twin, random: &mut Rng) {
+    let manifest = Manifest::read(twin, &layout().manifest()).unwrap();
+    let mut paths: Vec<_> = manifest.files().map(|entry| layout().dir.join(&entry.name)).collect();
+    paths.push(layout().manifest());
+    twin.remove(&random.choice(paths).unwrap()).unwrap();
+}
+
 /// Damages one of the AOF's files, other than one inherited from Redis without checksums.
 pub fn change_a_byte(twin: &Twin, random: &mut Rng) -> Option<PathBuf> {
     let manifest = Manifest::read(twin, &layout().manifest()).unwrap();

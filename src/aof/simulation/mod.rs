@@ -20,7 +20,7 @@ use crate::io::Disk;
 use crate::io::twin::{Faults, Twin};
 use crate::journal::Consumer;
 use crate::server::Server;
-use model::{Crash, DATABASES, Model};
+use model::{Crash, DATABASES, Model, State};
 use process::Process;
 
 const QUICK_SEEDS: Range<u64> = 0..300;
@@ -98,38 +98,82 @@ impl Simulation {
         Process::recover(server)
     }
 
-    /// Recovers, perhaps after some attempts that themselves meet errors and crashes.
+    /// Recovers, perhaps after some attempts that themselves meet a bad disk and crashes.
     fn restart(&mut self, mut crash: Crash) -> Result<Process, String> {
-        let process = loop {
+        loop {
             self.heal();
-            let is_faulty = self.one_in(3);
-            if is_faulty {
-                let (calls, errors_percent) = (self.random.u32(..30), self.random.u8(..2) * 8);
+            if self.one_in(2) {
+                let calls_until_crash = self.random.bool().then(|| self.random.u32(..30));
+                let errors_percent = [0, 0, 8, 60][self.random.usize(..4)];
+                let full = self.one_in(3);
                 self.twin.set_faults(|faults| {
-                    (faults.calls_until_crash, faults.errors_percent) =
-                        (Some(calls), errors_percent);
-                    faults.short_writes_percent = 20;
+                    *faults = Faults {
+                        calls_until_crash,
+                        errors_percent,
+                        full,
+                        short_writes_percent: 20,
+                        ..*faults
+                    }
                 });
             }
             let log = files::last_increment(&self.twin);
             match self.start(true) {
-                Ok(process) => {
-                    files::check_nothing_was_discarded(&self.twin, log)?;
-                    break process;
+                Ok(mut process) => {
+                    let state = process.state();
+                    self.model.check(&state, crash)?;
+                    let is_kept = self.mend(&mut process, &state)?;
+                    if process.is_mended() && !self.twin.has_crashed() {
+                        files::check_nothing_was_discarded(&self.twin, log.filter(|_| is_kept))?;
+                        self.heal();
+                        (self.model, self.always_since) = (Model::new(state), 0);
+                        return Ok(process);
+                    }
+                    self.twin.set_faults(|faults| faults.calls_until_crash = Some(0));
                 }
-                Err(error) if !is_faulty => return Err(format!("{crash:?}: {error}")),
-                Err(_) if self.random.bool() => {}
-                Err(_) => {
-                    self.twin.cut_power();
-                    crash = Crash::PowerCut;
+                Err(error) if !self.twin.has_crashed() => {
+                    return Err(format!("{crash:?}: {error}"));
                 }
+                Err(_) => {}
             }
-        };
-        self.heal();
-        let state = process.state();
-        self.model.check(&state, crash)?;
-        (self.model, self.always_since) = (Model::new(state), 0);
-        Ok(process)
+            let is_kill = self.random.bool();
+            if self.end_life(is_kill) == Crash::PowerCut {
+                crash = Crash::PowerCut;
+            }
+        }
+    }
+
+    /// Runs a server that started on a bad disk, perhaps until the disk is sound. Returns false if
+    /// the kernel dropped its cache meanwhile, and with it perhaps the log's tail.
+    fn mend(&mut self, process: &mut Process, state: &State) -> Result<bool, String> {
+        let mut is_kept = true;
+        for _ in 0..self.random.u8(..5) {
+            if process.is_mended() || self.twin.has_crashed() {
+                break;
+            }
+            if self.one_in(8) {
+                self.twin.drop_caches();
+                is_kept = false;
+            }
+            process.step_log();
+            self.twin.pass_time(Duration::from_millis(150));
+            if process.is_always() && process.is_on() && !process.is_loading() {
+                self.model = Model::new(state.clone());
+            }
+        }
+        if !process.is_mended() && !self.twin.has_crashed() && !self.one_in(3) {
+            self.model = Model::new(state.clone());
+            self.check_service_resumes(process)?;
+        }
+        Ok(is_kept)
+    }
+
+    /// A kill is as bad as a power cut if the kernel has dropped what it failed to write.
+    fn end_life(&mut self, is_kill: bool) -> Crash {
+        if !is_kill {
+            self.twin.cut_power();
+        }
+        let is_forgotten = self.twin.has_forgotten(".aof");
+        if is_kill && !is_forgotten { Crash::Kill } else { Crash::PowerCut }
     }
 
     fn live(&mut self, process: &mut Process) -> Result<(), String> {
@@ -152,11 +196,33 @@ impl Simulation {
                 self.always_since = self.model.version();
             }
         }
-        if self.one_in(4) { self.check_service_resumes(process) } else { Ok(()) }
+        if self.one_in(4) {
+            self.check_service_resumes(process)?;
+            if process.is_on() && self.one_in(3) {
+                self.check_loss_is_made_good(process)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A file that is deleted under the server is noticed within a second, and nothing is lost.
+    fn check_loss_is_made_good(&mut self, process: &mut Process) -> Result<(), String> {
+        process.step_log();
+        files::delete_one(&self.twin, &mut self.random);
+        process.write(&mut self.random, &mut self.model);
+        self.twin.pass_time(Duration::from_millis(500));
+        process.step_log();
+        if process.is_mended() {
+            return Err("a deleted file went unnoticed".into());
+        }
+        self.check_service_resumes(process)
     }
 
     fn change_weather(&mut self) {
         let weather = self.random.u8(..6);
+        if self.one_in(6) {
+            self.twin.drop_caches();
+        }
         self.twin.set_faults(|faults| {
             faults.errors_percent = [5, 30, 0, 0, 0, 0][usize::from(weather)];
             (faults.full, faults.slow) = (weather == 2, weather == 3);
@@ -210,10 +276,8 @@ impl Simulation {
         self.twin.set_faults(|faults| faults.calls_until_crash = Some(0));
         let saved = std::mem::take(&mut process.saved);
         drop(process);
-        let crash = if self.one_in(3) { Crash::Kill } else { Crash::PowerCut };
-        if crash == Crash::PowerCut {
-            self.twin.cut_power();
-        }
+        let is_kill = self.one_in(3);
+        let crash = self.end_life(is_kill);
         if !saved.is_empty() {
             self.heal();
             let dumped =

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::aof::{Annotation, FileKey};
+
 pub const DATABASES: usize = 3;
 const KEYS: u8 = 6;
 
@@ -33,6 +35,11 @@ fn random_value(random: &mut Rng) -> Vec<u8> {
     };
     let mut value = vec![if random.u8(..4) == 0 { 0 } else { random.u8(b'a'..=b'z') }; length];
     random.fill(&mut value[..4]);
+    // Or another server's log, which says that far more was synced.
+    if length > 200 && random.u8(..4) == 0 {
+        let line = Annotation::seal(1 << 30).encode(FileKey::random(), 0);
+        value[length - line.len()..].copy_from_slice(&line);
+    }
     value
 }
 

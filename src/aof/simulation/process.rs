@@ -10,7 +10,7 @@ use crate::aof::replay::LoadError;
 use crate::aof::rewrite::Rewrite;
 use crate::aof::tuning::UNSYNCED_BYTES_MAX;
 use crate::aof::writer::Writer;
-use crate::aof::{BaseFormat, Loader, Mode};
+use crate::aof::{BaseFormat, Loader, Mode, Recovered};
 use crate::config::{AppendFsync, Config};
 use crate::engine::{Executor, NoHost, Origin, Session, Step};
 use crate::resp::Reply;
@@ -103,21 +103,29 @@ impl Process {
         session.gate = 0;
         for command in commands {
             let args: Vec<_> = command.iter().map(Vec::as_slice).collect();
-            let request = executor.prepare(&args);
-            executor.prefetch(session.db);
-            reply.bytes.clear();
-            if let Step::Later =
-                executor.execute(session, &mut reply, request, &args, None, &mut NoHost)
-            {
-                session.transaction = None;
-                return None;
+            let mut has_waited = false;
+            loop {
+                let request = executor.prepare(&args);
+                executor.prefetch(session.db);
+                reply.bytes.clear();
+                match executor.execute(session, &mut reply, request, &args, None, &mut NoHost) {
+                    // A large write may only be waiting for its room.
+                    Step::Later if !std::mem::replace(&mut has_waited, true) && random.bool() => {
+                        self.writer.step(&self.server.replication);
+                    }
+                    Step::Later => {
+                        session.transaction = None;
+                        return None;
+                    }
+                    _ => break,
+                }
             }
         }
         let is_refused = reply.bytes.starts_with(b"-");
-        assert_eq!(
-            is_refused,
-            commands.last()?[0] != b"GET" && self.server.journal.failure().is_some()
-        );
+        match commands.last()?[0] == b"GET" {
+            true => assert!(!is_refused),
+            false => assert!(is_refused || self.server.journal.refusal().is_none()),
+        }
         (!is_refused).then_some((session.gate, session.last_batch))
     }
 
@@ -148,8 +156,23 @@ impl Process {
         }
     }
 
+    pub fn is_on(&self) -> bool {
+        self.mode() == Mode::On
+    }
+
     pub fn is_always(&self) -> bool {
         self.promise() == Promise::SurvivesPowerCut
+    }
+
+    /// Whether the log's files are all that they should be.
+    pub fn is_mended(&self) -> bool {
+        let control = self.server.aof.control.lock();
+        let is_waiting = matches!(control.recovered, Some(Recovered::Unmended(..)));
+        !is_waiting && !control.is_mending && control.loss.is_none()
+    }
+
+    pub fn is_loading(&self) -> bool {
+        self.server.aof.control.lock().is_recovering
     }
 
     pub fn step_log(&mut self) {
@@ -173,7 +196,8 @@ impl Process {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.held.is_empty() && self.waiting.is_empty() && self.server.journal.failure().is_none()
+        let is_answered = self.held.is_empty() && self.waiting.is_empty();
+        is_answered && self.server.journal.refusal().is_none() && self.is_mended()
     }
 
     pub fn reconfigure(&mut self, change: impl FnOnce(&mut Config)) {

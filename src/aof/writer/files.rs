@@ -5,8 +5,17 @@ use std::sync::Arc;
 
 use super::{Log, Wishes, Writer};
 use crate::aof::increment::{Increment, OpenFile};
-use crate::aof::{Mode, STOP, SharedCatalog};
+use crate::aof::{Mode, Recovered, STOP, SharedCatalog};
 use crate::journal::Marker;
+
+/// Why a file is completed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum End {
+    Switch,
+    /// It may go on afterwards.
+    Flush,
+    Close,
+}
 
 impl Writer {
     /// Catches up with the settings, with the AOF being turned on, and with the fate of a first base.
@@ -25,22 +34,37 @@ impl Writer {
                 log.awaited_rewrite.is_some_and(|rewrite| Some(rewrite) != running_rewrite);
         }
         let recovered = control.recovered.take();
+        control.is_mending |= matches!(recovered, Some(Recovered::Unmended(..)));
         drop(control);
         if is_obsolete {
             self.close();
         }
-        if let Some((file, catalog)) = recovered {
-            self.open(file, catalog, None);
+        match recovered {
+            Some(Recovered::Ready(file, catalog)) => self.open(file, catalog, None),
+            Some(Recovered::Unmended(mending, error)) => {
+                log::warn!(
+                    "The data is loaded, but the AOF will be mended only when its disk allows"
+                );
+                self.mending = Some(mending);
+                self.check(Err(error));
+            }
+            None => {}
         }
     }
 
-    fn open(&mut self, file: OpenFile, catalog: SharedCatalog, awaited_rewrite: Option<u64>) {
+    pub(super) fn open(
+        &mut self,
+        file: OpenFile,
+        catalog: SharedCatalog,
+        awaited_rewrite: Option<u64>,
+    ) {
         let mut control = self.aof.control.lock();
         control.stats.closed_bytes += self.log.as_ref().map_or(0, |previous| previous.file.written);
         control.stats.open_bytes = file.size();
         let file = Increment::new(file, &mut self.tail);
         self.log = Some(Log { file, catalog, awaited_rewrite, is_unconfirmed: false });
         self.unsynced_since = None;
+        self.reserve.retry_now();
     }
 
     pub(super) fn reach(&mut self, marker: Marker) {
@@ -71,16 +95,18 @@ impl Writer {
     }
 
     fn open_next(&mut self, shared: SharedCatalog, rewrite: u64) -> io::Result<()> {
-        // Only the last file may ever be torn, so this one is complete before the next is listed.
-        self.complete(false);
         self.last_error()?;
         let mut catalog = shared.lock();
         let temp = catalog.layout.temp_increment();
         let is_first = self.log.is_none();
+        // Made first: a full disk refuses it while the present file still has its reserved space.
         let file = OpenFile::create(&*self.aof.disk, &temp)
-            .and_then(
-                |file| if is_first { Ok(file) } else { catalog.add_increment().map(|()| file) },
-            )
+            .and_then(|file| {
+                // Only the last file may ever be torn, so this one is complete before the next is listed.
+                self.complete(End::Switch);
+                self.last_error()?;
+                if is_first { Ok(file) } else { catalog.add_increment().map(|()| file) }
+            })
             .inspect_err(|_| drop(self.aof.disk.remove(&temp)))?;
         self.open(file, Arc::clone(&shared), is_first.then_some(rewrite));
         // The manifest on disk may list the new file by now, so there is no way back to the old one.
@@ -98,17 +124,18 @@ impl Writer {
     }
 
     /// Syncs and trims the file, unless it is failing. A seal lets a reader know that it was.
-    fn complete(&mut self, with_seal: bool) {
+    fn complete(&mut self, end: End) {
         if self.failure.is_some() {
             return;
         }
         let result = self.await_sync().and_then(|()| {
             let Some(Log { file, .. }) = &mut self.log else { return Ok(()) };
-            file.complete(&mut self.tail)?;
-            if with_seal {
+            // The seal may need the reserved space.
+            file.complete(&mut self.tail, end == End::Switch)?;
+            if end != End::Switch {
                 file.add_seal(&mut self.tail);
             }
-            file.complete(&mut self.tail)
+            file.complete(&mut self.tail, end == End::Close)
         });
         self.check(result);
     }
@@ -118,7 +145,7 @@ impl Writer {
             self.close();
         }
         if let Some(ticket) = wishes.flush {
-            self.complete(true);
+            self.complete(End::Flush);
             if self.failure.is_none() {
                 self.aof.control.lock().flushes_done = ticket;
                 self.aof.progress.notify_all();
@@ -128,10 +155,13 @@ impl Writer {
 
     /// Lets go of the file, whether or not it can be completed.
     fn close(&mut self) {
+        if self.mending.take().is_some() {
+            self.failure = None;
+        }
         let Some(is_listed) = self.log.as_ref().map(|log| log.awaited_rewrite.is_none()) else {
             return;
         };
-        self.complete(true);
+        self.complete(End::Close);
         match &self.failure {
             None if is_listed => {
                 self.aof.journal.publish(self.batches.released, self.batches.taken)
@@ -148,5 +178,6 @@ impl Writer {
             }
         }
         self.failure = None;
+        self.reserve.reset(&self.aof.journal);
     }
 }

@@ -3,6 +3,8 @@
 //! It is a state machine with no loop of its own, so that the simulation can drive it step by step.
 
 mod files;
+mod reserve;
+mod trouble;
 
 use std::io;
 use std::mem;
@@ -12,12 +14,15 @@ use std::time::Duration;
 use super::annotation::unix_time_ms;
 use super::bypass::Bypass;
 use super::increment::Increment;
+use super::mending::Mending;
 use super::tail::Tail;
 use super::{Aof, Mode, SharedCatalog, tuning};
 use crate::config::{AppendFsync, Config};
 use crate::io::{Completion, Queue};
-use crate::journal::{Consumer, Cut, Piece};
+use crate::journal::{Consumer, Cut, Piece, Refusal};
 use crate::replication::Replication;
+use reserve::Reserve;
+use trouble::Failure;
 
 struct Log {
     file: Increment,
@@ -35,11 +40,6 @@ struct RunningSync {
     started: Duration,
     /// When the first write that it does not cover was taken.
     uncovered_since: Option<Duration>,
-}
-
-struct Failure {
-    reason: String,
-    retry_at: Duration,
 }
 
 /// The last batch that has reached each stage.
@@ -69,11 +69,15 @@ pub struct Writer {
     config_generation: u64,
     enablings: u64,
     log: Option<Log>,
+    /// In place of the log, until the disk lets start-up finish.
+    mending: Option<Box<Mending>>,
+    reserve: Reserve,
+    watch_at: Duration,
     sync: Option<RunningSync>,
     unsynced_since: Option<Duration>,
     failure: Option<Failure>,
     batches: Batches,
-    is_refusing_writes: bool,
+    refusal: Option<Refusal>,
     is_delaying: bool,
 }
 
@@ -89,11 +93,14 @@ impl Writer {
             config: aof.settings.get(),
             enablings: 0,
             log: None,
+            mending: None,
+            reserve: Reserve::default(),
+            watch_at: Duration::ZERO,
             sync: None,
             unsynced_since: None,
             failure: None,
             batches: Batches::default(),
-            is_refusing_writes: false,
+            refusal: None,
             is_delaying: false,
             aof,
         }
@@ -108,6 +115,7 @@ impl Writer {
             let result = self.finish_sync(completion);
             self.check(result);
         }
+        self.watch_files(wishes);
         self.retry(wishes);
 
         // While the disk fails or hangs, writes stay in the journal, whose lanes stop the workers.
@@ -130,6 +138,10 @@ impl Writer {
             self.check(result);
         }
         self.fulfil(wishes);
+        if let (Some(log), None) = (&mut self.log, &self.failure) {
+            let taken = (self.tail.end(), if has_batch { self.cut.len_bytes() as u64 } else { 0 });
+            self.reserve.maintain(&mut log.file, &self.aof.journal, taken, self.aof.disk.now());
+        }
         self.publish(policy, replication);
         if self.failure.is_none() {
             self.start_sync_if_due(policy);
@@ -254,38 +266,6 @@ impl Writer {
         self.aof.control.lock().stats.record_sync(duration);
     }
 
-    /// After an error nothing more is acknowledged until [`Self::retry`] has stored all of the tail anew.
-    fn check(&mut self, result: io::Result<()>) {
-        let Err(error) = result else { return };
-        // Whatever a sync that was running meanwhile reports, it proves nothing.
-        self.queue.wait();
-        self.sync = None;
-        let text = error.to_string();
-        let reason = text.split(" (os error").next().unwrap_or_default().to_owned();
-        if self.failure.as_ref().is_none_or(|failure| failure.reason != reason) {
-            log::warn!(
-                "Error writing to the AOF file: {reason}. Writes are refused until it can be written."
-            );
-        }
-        self.failure =
-            Some(Failure { reason, retry_at: self.aof.disk.now() + tuning::RETRY_INTERVAL });
-    }
-
-    fn retry(&mut self, wishes: Wishes) {
-        let (Some(failure), Some(log)) = (&self.failure, &mut self.log) else { return };
-        if self.aof.disk.now() < failure.retry_at && !wishes.stop {
-            return;
-        }
-        let confirmed = if log.is_unconfirmed { log.catalog.lock().confirm() } else { Ok(()) };
-        let result = confirmed.and_then(|()| log.file.rewrite_unsynced(&mut self.tail));
-        if result.is_ok() {
-            log::warn!("AOF write error looks solved, Ringkeep can write again.");
-            log.is_unconfirmed = false;
-            self.failure = None;
-        }
-        self.check(result);
-    }
-
     fn advance_batches(&mut self) {
         if self.failure.is_some() {
             return;
@@ -341,14 +321,28 @@ impl Writer {
             control.disk_error.clone_from(&disk_error);
             self.aof.progress.notify_all();
         }
+        control.shortage.clone_from(&self.reserve.shortage);
+        control.is_mending = self.mending.is_some();
         // Otherwise writers would wait, without a word, for a base that may never come.
-        let lacks_base =
-            control.first_base_failed && (policy == AppendFsync::Always || control.replaces_log);
-        let refusal = disk_error
+        let needs_base = control.mode == Mode::Starting
+            && (policy == AppendFsync::Always || control.replaces_log);
+        let lacks_base = needs_base && control.first_base_failed;
+        let failing = disk_error
             .or_else(|| lacks_base.then(|| "its first base could not be written".to_owned()));
-        if refusal.is_some() || self.is_refusing_writes {
-            self.is_refusing_writes = refusal.is_some();
-            self.aof.journal.set_failure(refusal);
+        if needs_base && failing.is_none() {
+            self.aof.journal.excuse_delay();
+        }
+        let refusal =
+            failing.map(Refusal::Failing).or(control.shortage.clone().map(Refusal::NoRoom));
+        if refusal != self.refusal {
+            self.refusal.clone_from(&refusal);
+            self.aof.journal.set_refusal(refusal);
+        }
+        let may_serve = policy != AppendFsync::Always
+            || self.mending.as_ref().is_none_or(|mending| mending.is_stored());
+        if control.is_recovering && control.recovered.is_none() && may_serve {
+            control.is_recovering = false;
+            self.aof.progress.notify_all();
         }
         (control.mode, control.replaces_log)
     }

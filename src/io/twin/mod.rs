@@ -1,11 +1,11 @@
 //! A disk in memory that misbehaves in every way the real one is allowed to, driven by a seed.
 
 mod contents;
+mod file;
 mod names;
 
 use std::collections::BTreeSet;
 use std::io;
-use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +13,9 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::queue::{Attempt, Driver};
-use super::{BLOCK_BYTES, Buffer, Disk, File, Lock, Open, Queue, Request, SECTOR_BYTES};
+use super::{Buffer, Disk, File, Identity, Lock, Open, Queue, Request};
 use contents::Contents;
+use file::TwinFile;
 use names::{Names, Node};
 
 /// What goes wrong from now on. The default is a sound disk.
@@ -36,6 +37,8 @@ pub struct Faults {
 struct State {
     random: fastrand::Rng,
     faults: Faults,
+    /// The file system has neither direct I/O nor reservations.
+    is_basic: bool,
     names: Names,
     files: Vec<Contents>,
     locks: BTreeSet<PathBuf>,
@@ -96,6 +99,7 @@ impl Twin {
         Self(Arc::new(Mutex::new(State {
             random: fastrand::Rng::with_seed(seed),
             faults: Faults::default(),
+            is_basic: seed % 5 == 4,
             names: Names::new(Path::new(Self::ROOT)),
             files: Vec::new(),
             locks: BTreeSet::new(),
@@ -128,16 +132,52 @@ impl Twin {
         files.iter_mut().for_each(|file| file.cut_power(random));
     }
 
+    /// As when memory runs short: every clean page leaves the cache.
+    pub fn drop_caches(&self) {
+        self.state().files.iter_mut().for_each(|file| file.evict(0..usize::MAX));
+    }
+
+    /// Whether the page cache has let go of something that failed to reach a file with this ending.
+    pub fn has_forgotten(&self, ending: &str) -> bool {
+        let state = self.state();
+        state.names.files(ending).any(|index| state.files[index].has_forgotten())
+    }
+
     fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock()
     }
 }
 
 impl Disk for Twin {
+    fn anchor(&self, _dir: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn follow(&self, _dir: &Path) -> Option<PathBuf> {
+        None
+    }
+
+    fn is_writable(&self, _dir: &Path) -> bool {
+        true
+    }
+
+    fn identity(&self, path: &Path) -> io::Result<Option<Identity>> {
+        Ok(self.state().names.get(path).map(|node| {
+            let inode = if let Node::File(index) = node { index as u64 } else { u64::MAX };
+            Identity { device: 0, inode, created: None }
+        }))
+    }
+
+    fn share_access(&self, _path: &Path, _original: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
     fn open(&self, path: &Path, mode: Open) -> io::Result<Arc<dyn File>> {
         let mut state = self.state();
         if mode == Open::Create {
             state.change()?;
+        } else if state.is_basic && matches!(mode, Open::Direct | Open::ReadDirect) {
+            return Err(io::Error::from_raw_os_error(libc::EINVAL));
         }
         let index = match state.names.get(path) {
             Some(Node::File(index)) => index,
@@ -155,7 +195,14 @@ impl Disk for Twin {
             let call = state.calls;
             state.files[index].truncate(0, call);
         }
-        Ok(Arc::new(TwinFile { twin: self.clone(), index, path: path.to_owned(), mode }))
+        let known_errors = state.files[index].reported_errors.into();
+        Ok(Arc::new(TwinFile {
+            twin: self.clone(),
+            index,
+            path: path.to_owned(),
+            mode,
+            known_errors,
+        }))
     }
 
     fn size(&self, path: &Path) -> io::Result<Option<u64>> {
@@ -227,74 +274,6 @@ impl Drop for Claim {
     }
 }
 
-struct TwinFile {
-    twin: Twin,
-    index: usize,
-    path: PathBuf,
-    mode: Open,
-}
-
-impl File for TwinFile {
-    fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<usize> {
-        let state = self.twin.state();
-        let mut rest = state.files[self.index].visible().get(offset as usize..).unwrap_or_default();
-        io::Read::read(&mut rest, bytes)
-    }
-
-    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<usize> {
-        assert_ne!(self.mode, Open::Read);
-        let offset = offset as usize;
-        let unit = if self.mode == Open::Direct { BLOCK_BYTES } else { 1 };
-        assert!(
-            [offset, bytes.len(), bytes.as_ptr().addr()]
-                .iter()
-                .all(|value| value.is_multiple_of(unit))
-        );
-        let state = &mut *self.twin.state();
-        state.change()?;
-        let mut count = bytes.len();
-        if state.faults.full {
-            let allocated = state.files[self.index].visible().len().next_multiple_of(SECTOR_BYTES);
-            count = count.min(allocated.saturating_sub(offset)) / unit * unit;
-            if count == 0 {
-                state.need_space()?;
-            }
-        }
-        if count > unit && state.chance(state.faults.short_writes_percent) {
-            count = state.random.usize(1..count / unit) * unit;
-        }
-        state.files[self.index].write(&bytes[..count], offset, state.calls);
-        Ok(count)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        let state = &mut *self.twin.state();
-        state.step()?;
-        let result = state.roll_error();
-        if result.is_err() {
-            state.files[self.index].fail_sync(&mut state.random);
-        } else if !state.drops_sync(&self.path) {
-            state.files[self.index].sync(state.sync_horizon.unwrap_or(u64::MAX));
-        }
-        result
-    }
-
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.twin.state().files[self.index].visible().len() as u64)
-    }
-
-    fn truncate(&self, size: u64) -> io::Result<()> {
-        let state = &mut *self.twin.state();
-        state.change()?;
-        state.files[self.index].truncate(size as usize, state.calls);
-        Ok(())
-    }
-
-    fn descriptor(&self) -> Option<RawFd> {
-        None
-    }
-}
-
 /// Runs requests late and in any order.
 struct TwinDriver {
     twin: Twin,
@@ -326,7 +305,7 @@ mod tests {
     use std::io::{Read, Write};
 
     use super::*;
-    use crate::io::{FileReader, NewFile};
+    use crate::io::{DeviceView, FileReader, NewFile};
 
     fn read(twin: &Twin, path: &str) -> Vec<u8> {
         let mut bytes = Vec::new();
@@ -363,20 +342,37 @@ mod tests {
         assert!((20..180).contains(&commits), "{commits}");
     }
 
+    /// Whether "new", whose first sync fails, survives `repair`, a sync and a power cut.
+    fn survives(seed: u64, repair: impl Fn(&Twin, &dyn File)) -> bool {
+        let twin = Twin::new(seed);
+        replace(&twin, b"").unwrap();
+        let file = twin.open(Path::new("/data/file"), Open::Write).unwrap();
+        file.write_all_at(b"new", 0).unwrap();
+        twin.set_faults(|faults| faults.errors_percent = 100);
+        file.sync().unwrap_err();
+        twin.set_faults(|faults| faults.errors_percent = 0);
+        assert_eq!(read(&twin, "/data/file"), b"new");
+        repair(&twin, &*file);
+        file.sync().unwrap();
+        twin.cut_power();
+        read(&twin, "/data/file") == b"new"
+    }
+
     #[test]
-    fn a_retried_sync_proves_nothing() {
-        let lost = (0..20).filter(|&seed| {
-            let twin = Twin::new(seed);
-            replace(&twin, b"old").unwrap();
-            let file = twin.open(Path::new("/data/file"), Open::Write).unwrap();
-            file.write_all_at(b"new", 0).unwrap();
-            twin.set_faults(|faults| faults.errors_percent = 100);
-            file.sync().unwrap_err();
-            twin.set_faults(|faults| faults.errors_percent = 0);
+    fn neither_a_retried_sync_nor_a_retried_write_proves_anything() {
+        assert!(!(0..20).all(|seed| survives(seed, |_, _| {})));
+        assert!(
+            !(0..20).all(|seed| survives(seed, |_, file| file.write_all_at(b"new", 0).unwrap()))
+        );
+    }
+
+    #[test]
+    fn what_is_read_back_from_the_device_survives() {
+        let repair = |twin: &Twin, file: &dyn File| {
             file.sync().unwrap();
-            twin.cut_power();
-            read(&twin, "/data/file") == b"old"
-        });
-        assert!(lost.count() > 0);
+            let mut view = DeviceView::open(twin, Path::new("/data/file"), Open::Write).unwrap();
+            view.store(&[(0, b"new")]).unwrap();
+        };
+        assert!((0..50).all(|seed| survives(seed, repair)));
     }
 }

@@ -55,6 +55,13 @@ impl Names {
         Ok(self.visible.keys().filter(|path| directory_of(path) == dir).cloned().collect())
     }
 
+    pub fn files(&self, ending: &str) -> impl Iterator<Item = usize> {
+        self.visible.iter().filter_map(move |(path, node)| match node {
+            Node::File(index) if path.to_string_lossy().ends_with(ending) => Some(*index),
+            _ => None,
+        })
+    }
+
     pub fn create(&mut self, path: &Path, node: Node) -> io::Result<()> {
         self.add(None, path, node)
     }

@@ -3,6 +3,7 @@
 //! Each job runs on a thread of its own and takes its cut there, so a command only claims the job
 //! and parks its client. The state's lock is never held over disk work or while locking shards.
 
+mod dump_claim;
 mod info;
 mod reload;
 mod rewrite;
@@ -22,6 +23,7 @@ use super::{Loading, Plan, Progress, Snapshot};
 use crate::config::Config;
 use crate::engine::{CommandResult, Context, Error, HoldGuard};
 use crate::server::Server;
+use dump_claim::DumpClaim;
 pub use info::write_info;
 pub use reload::{reload_aof, reload_rdb, restart_log};
 pub use rewrite::rewrite_in_background;
@@ -90,6 +92,7 @@ pub struct Persistence {
     shutdown_count: AtomicUsize,
     /// A shutdown is waiting for replicas, and may still be called off.
     shutdown_waits: AtomicBool,
+    pub dump_claim: DumpClaim,
     pub loading: Loading,
 }
 
@@ -207,6 +210,7 @@ impl Job {
 impl Drop for Job {
     fn drop(&mut self) {
         self.server.aof.set_job_running(false);
+        self.server.persistence.dump_claim.release_unless_needed(&self.server.settings.get());
         self.server.persistence.state.lock().running = None;
         self.server.persistence.changed.notify_all();
     }

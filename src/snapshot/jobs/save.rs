@@ -112,6 +112,7 @@ impl Job {
     fn save(&self, method: SnapshotMethod, after_cut: impl FnOnce()) -> io::Result<()> {
         let server = &self.server;
         let config = server.settings.get();
+        server.persistence.dump_claim.take(&*server.disk, &config)?;
         let mut changes = 0;
         let plan = Plan::rdb(&config, &server.disk);
         let snapshot = self.cut(plan, |cx, plan| {

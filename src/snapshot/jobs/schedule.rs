@@ -21,6 +21,7 @@ pub fn start(server: &Arc<Server>) -> Result<(), Box<dyn Error>> {
     let server = Arc::clone(server);
     crate::threads::spawn("schedule", move || {
         loop {
+            follow_directory(&server);
             tick(&server);
             let mut state = server.persistence.state.lock();
             let is_wanted = state.saves.scheduled || state.rewrites.scheduled;
@@ -51,6 +52,19 @@ impl super::Persistence {
     }
 }
 
+/// Files are reached through the directory itself, so this is only for what `dir` is said to be.
+fn follow_directory(server: &Server) {
+    let dir = server.settings.get().dir.clone();
+    if let Some(place) = server.disk.follow(&dir) {
+        log::warn!("{dir:?} was moved to {place:?}, which is now `dir`");
+        server.settings.update(|config| {
+            if config.dir == dir {
+                config.dir = place;
+            }
+        });
+    }
+}
+
 fn tick(server: &Arc<Server>) {
     let config = server.settings.get();
     let changes = if config.save.is_empty() { 0 } else { server.keyspace.changes() };
@@ -58,12 +72,17 @@ fn tick(server: &Arc<Server>) {
     if state.obstacle().is_some() || server.is_loading() {
         return;
     }
+    server.persistence.dump_claim.release_unless_needed(&config);
+    let log = server.aof.status();
+    if log.needs_base {
+        state.rewrites.hurry();
+    }
     let writes_are_stopped = server.persistence.check_writable(&config).is_err();
-    let kind = if state.rewrites.scheduled {
+    let kind = if state.rewrites.scheduled || (log.needs_base && state.rewrites.may_retry()) {
         Kind::Rewrite
     } else if state.saves.scheduled || state.is_save_due(&config, changes, writes_are_stopped) {
         Kind::BackgroundSave
-    } else if state.rewrites.may_retry() && is_rewrite_due(&config, &server.aof.status()) {
+    } else if state.rewrites.may_retry() && is_rewrite_due(&config, &log) {
         Kind::Rewrite
     } else {
         return;
@@ -74,6 +93,12 @@ fn tick(server: &Arc<Server>) {
 }
 
 impl Series {
+    /// Until the AOF has a base nothing is safe, and a failed rewrite leaves nothing behind.
+    fn hurry(&mut self) {
+        let latest = Instant::now() + Duration::from_secs(2);
+        self.retry_at = self.retry_at.map(|retry_at| retry_at.min(latest));
+    }
+
     fn may_retry(&self) -> bool {
         self.retry_at.is_none_or(|retry_at| retry_at <= Instant::now())
     }
@@ -101,9 +126,6 @@ impl State {
 
 /// Logs why, if it is.
 fn is_rewrite_due(config: &Config, log: &Status) -> bool {
-    if log.needs_base {
-        return true;
-    }
     let growth_percent =
         log.current_size.saturating_sub(log.base_size).saturating_mul(100) / log.base_size.max(1);
     let is_due = config.appendonly
