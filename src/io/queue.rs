@@ -53,7 +53,7 @@ pub struct Completion {
     pub result: io::Result<()>,
 }
 
-/// What one pass through a driver achieved. `synced` has a meaning only after a whole write.
+/// What one pass through a driver achieved. `synced` is an error only if a sync ran and failed.
 pub(super) struct Attempt {
     pub request: Request,
     pub written: io::Result<usize>,
@@ -110,7 +110,9 @@ impl Queue {
         while self.running > 0 {
             let Attempt { mut request, written, synced } = self.driver.reap(wait)?;
             let result = match written {
-                Ok(count) if count == request.range.len() => synced,
+                // Linux reports a writeback error once, so going on could end in a false success.
+                _ if synced.is_err() => synced,
+                Ok(count) if count == request.range.len() => Ok(()),
                 Ok(0) => Err(io::ErrorKind::WriteZero.into()),
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
                 partial => {

@@ -1,7 +1,11 @@
 //! The io_uring queue driver.
 
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use io_uring::{IoUring, opcode, squeue, types};
 use slab::Slab;
@@ -16,17 +20,58 @@ const WRITE_BYTES_MAX: usize = 1 << 30;
 const DIRECT_CALL_BYTES_MAX: usize = 16 << 10;
 /// The low bit of `user_data` tells a request's sync from its write.
 const SYNC_BIT: u64 = 1;
+/// How long a ring that refused a request goes unused. At the task limit each refusal takes some
+/// 50 ms, during which the kernel keeps trying to start a worker.
+const REST: Duration = Duration::from_secs(10);
 
 struct Running {
     attempt: Attempt,
     completions_due: usize,
+    /// The kernel took the write without its sync, which then did not wait for it.
+    is_unlinked: bool,
+}
+
+impl Running {
+    /// Makes up with plain calls for what the ring did not do. Also returns its error, if it refused.
+    fn settle(self) -> (Attempt, Option<io::Error>) {
+        let Attempt { request, written, synced } = self.attempt;
+        let is_whole = matches!(written, Ok(count) if count == request.range.len());
+        let (written, synced, refusal) = match (written, synced) {
+            // A sync that ran may have used up the one report of a writeback error, whatever its
+            // code. Only ECANCELED says that it did not run: the ring passes all else on.
+            (written, Err(error)) if !is_cancelled(&error) => (written, Err(error), None),
+            (Err(error), _) if is_worth_writing_again(&error) => {
+                return (request.attempt(), Some(error));
+            }
+            (written, synced) if is_whole && (synced.is_err() || self.is_unlinked) => {
+                (written, request.file.sync(), synced.err())
+            }
+            (written, _) => (written, Ok(()), None),
+        };
+        (Attempt { request, written, synced }, refusal)
+    }
+}
+
+fn outcome(result: i32) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result))
+}
+
+fn is_cancelled(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::ECANCELED)
+}
+
+/// These may be the ring's own. If one is the file system's, the plain call meets it again.
+fn is_worth_writing_again(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ECANCELED | libc::EAGAIN | libc::ENOMEM))
 }
 
 pub struct RingDriver {
     ring: IoUring,
     running: Slab<Running>,
-    /// An attempt that was made with plain calls.
-    made_here: Option<Attempt>,
+    /// Attempts that were made with plain calls.
+    made_here: VecDeque<Attempt>,
+    /// When the ring last refused a request, unless it has run a sync since.
+    refused_at: Option<Instant>,
 }
 
 impl RingDriver {
@@ -38,7 +83,8 @@ impl RingDriver {
             .setup_taskrun_flag()
             .setup_submit_all()
             .build(2 * DEPTH as u32)?;
-        Ok(Self { ring, running: Slab::with_capacity(DEPTH), made_here: None })
+        let running = Slab::with_capacity(DEPTH);
+        Ok(Self { ring, running, made_here: VecDeque::new(), refused_at: None })
     }
 
     /// Fails under a low `RLIMIT_MEMLOCK`; the buffers then work unregistered.
@@ -71,12 +117,11 @@ impl RingDriver {
         }
     }
 
-    fn take_finished(&mut self) -> Option<Attempt> {
+    fn take_completed(&mut self) -> Option<Running> {
         for entry in self.ring.completion() {
             let key = (entry.user_data() >> 1) as usize;
             let running = &mut self.running[key];
-            let result = usize::try_from(entry.result())
-                .map_err(|_| io::Error::from_raw_os_error(-entry.result()));
+            let result = outcome(entry.result());
             if entry.user_data() & SYNC_BIT == 0 {
                 running.attempt.written = result;
             } else {
@@ -84,10 +129,29 @@ impl RingDriver {
             }
             running.completions_due -= 1;
             if running.completions_due == 0 {
-                return Some(self.running.remove(key).attempt);
+                return Some(self.running.remove(key));
             }
         }
         None
+    }
+
+    fn take_finished(&mut self) -> Option<Attempt> {
+        let (attempt, refusal) = self.take_completed()?.settle();
+        if let Some(error) = refusal {
+            if self.refused_at.replace(Instant::now()).is_none() {
+                log::warn!(
+                    "io_uring cannot run disk requests (is the task limit reached?), so plain \
+                     calls stand in, with the same guarantees: {error}"
+                );
+            }
+        } else if attempt.request.sync && !self.is_resting() && self.refused_at.take().is_some() {
+            log::info!("io_uring runs disk requests again");
+        }
+        Some(attempt)
+    }
+
+    fn is_resting(&self) -> bool {
+        self.refused_at.is_some_and(|at| at.elapsed() < REST)
     }
 }
 
@@ -104,9 +168,8 @@ fn write_entry(request: &Request, fd: types::Fd) -> squeue::Entry {
 
 impl Driver for RingDriver {
     fn start(&mut self, request: Request, awaited: bool) {
-        if awaited && request.range.len() <= DIRECT_CALL_BYTES_MAX {
-            self.made_here = Some(request.attempt());
-            return;
+        if (awaited && request.range.len() <= DIRECT_CALL_BYTES_MAX) || self.is_resting() {
+            return self.made_here.push_back(request.attempt());
         }
         let fd = types::Fd(request.file.descriptor().expect("a ring is given real files"));
         let user_data = (self.running.vacant_key() as u64) << 1;
@@ -125,13 +188,19 @@ impl Driver for RingDriver {
         unsafe { self.ring.submission().push_multiple(entries) }
             .expect("the ring has two entries for each request");
         let attempt = Attempt { request, written: Ok(0), synced: Ok(()) };
-        self.running.insert(Running { attempt, completions_due: entries.len() });
-        self.enter(if awaited { entries.len() } else { 0 });
+        let completions_due = entries.len();
+        let key = self.running.insert(Running { attempt, completions_due, is_unlinked: false });
+        self.enter(if awaited { completions_due } else { 0 });
+        // Short of memory, the kernel takes only some entries, and a link ends with its submission.
+        while !self.ring.submission().is_empty() {
+            self.running[key].is_unlinked = true;
+            self.enter(0);
+        }
     }
 
     fn reap(&mut self, wait: bool) -> Option<Attempt> {
         loop {
-            if let Some(attempt) = self.made_here.take().or_else(|| self.take_finished()) {
+            if let Some(attempt) = self.made_here.pop_front().or_else(|| self.take_finished()) {
                 return Some(attempt);
             }
             if !wait && !self.ring.submission().taskrun() {
