@@ -1,4 +1,4 @@
-use std::net::TcpListener;
+use std::net::{Shutdown, TcpListener};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
@@ -15,6 +15,22 @@ fn serves_on_a_unix_socket_alone_and_replaces_a_stale_one() {
     assert_eq!(Client::try_connect_unix(&path).unwrap().run("PING"), "PONG");
     assert!(server.terminate().success());
     assert!(!path.exists());
+}
+
+#[test]
+fn a_unix_client_that_ends_right_behind_its_request_is_answered_and_closed() {
+    let server = Server::start(&["--unixsocket", "s.sock"]);
+    let connect = || Client::try_connect_unix(&server.dir().join("s.sock")).unwrap();
+    let large = "x".repeat(1 << 20);
+    assert_eq!(connect().call(&["ECHO", &large]), &*large);
+    for _ in 0..300 {
+        let mut client = connect();
+        assert_eq!(client.run("PING"), "PONG");
+        client.send("ECHO last");
+        client.socket().shutdown(Shutdown::Write).unwrap();
+        assert_eq!(client.read(), "last");
+        assert!(client.is_closed());
+    }
 }
 
 #[test]

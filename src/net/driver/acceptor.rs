@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::event::epoll::{self, EventData, EventFlags};
+use rustix::io::Errno;
 use socket2::Socket;
 
 use super::Event;
@@ -36,13 +37,14 @@ impl Acceptor {
         }
     }
 
-    /// After an error, most likely for want of descriptors, a listener rests.
+    /// After an error of its own, most likely for want of descriptors, a listener rests.
     pub fn accept_ready(&mut self, handle: &mut dyn FnMut(Event<'_>)) {
         for (listener, (socket, is_watched)) in self.listeners.iter_mut().enumerate() {
             for _ in 0..ACCEPTS_PER_TURN_MAX {
                 let accepted = match is_watched.then(|| socket.accept()) {
                     None => break,
                     Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => break,
+                    Some(Err(error)) if spares_the_listener(&error) => continue,
                     Some(accepted) => accepted.map(|(socket, _)| socket),
                 };
                 if accepted.is_err() {
@@ -52,6 +54,24 @@ impl Acceptor {
             }
         }
     }
+}
+
+/// Linux reports through `accept` what befell a connection while it waited.
+fn spares_the_listener(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(
+            Errno::INTR
+                | Errno::CONNABORTED
+                | Errno::PROTO
+                | Errno::NOPROTOOPT
+                | Errno::NETDOWN
+                | Errno::NETUNREACH
+                | Errno::NONET
+                | Errno::HOSTDOWN
+                | Errno::HOSTUNREACH
+        )
+    )
 }
 
 impl AsFd for Acceptor {

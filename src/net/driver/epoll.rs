@@ -1,5 +1,6 @@
 //! The driver for hosts without io_uring.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use rustix::net::{RecvFlags, SendFlags};
 use socket2::Socket;
 
 use super::acceptor::Acceptor;
-use super::{Driver, Event, grow_to};
+use super::{Driver, Event, SHORTAGE_PAUSE, grow_to, is_passing};
 
 const EVENTS_MAX: usize = 512;
 const RECEIVE_BYTES: usize = 64 * 1024;
@@ -33,6 +34,8 @@ pub struct Epoll {
     acceptor: Acceptor,
     links: Vec<Option<Link>>,
     ready: Vec<epoll::Event>,
+    /// Slots that epoll had no room to watch. Until it has, each `poll` tries their sockets.
+    unwatched: BTreeSet<usize>,
     /// Events that calls other than `poll` brought about.
     completed: Vec<Event<'static>>,
     received: Vec<u8>,
@@ -54,6 +57,7 @@ impl Epoll {
             acceptor,
             links: Vec::new(),
             ready: Vec::with_capacity(EVENTS_MAX),
+            unwatched: BTreeSet::new(),
             completed: Vec::new(),
             received: Vec::with_capacity(RECEIVE_BYTES),
         })
@@ -67,15 +71,24 @@ impl Epoll {
         wanted.set(EventFlags::IN, link.wants_input);
         wanted.set(EventFlags::OUT, link.sending.is_some());
         let data = EventData::new_u64(slot as u64);
-        let changed = match std::mem::replace(&mut link.watched, wanted) {
+        let changed = match link.watched {
             watched if watched == wanted => Ok(()),
             watched if watched.is_empty() => epoll::add(&self.epoll, &link.socket, data, wanted),
             _ if wanted.is_empty() => epoll::delete(&self.epoll, &link.socket),
             _ => epoll::modify(&self.epoll, &link.socket, data, wanted),
         };
-        if changed.is_err() {
-            self.completed.push(Event::Sent { slot, buffer: Vec::new(), failed: true });
+        match changed {
+            Ok(()) => link.watched = wanted,
+            Err(Errno::NOMEM | Errno::NOSPC) => _ = self.unwatched.insert(slot),
+            Err(_) => {
+                link.watched = wanted;
+                self.completed.push(Event::Sent { slot, buffer: Vec::new(), failed: true });
+            }
         }
+    }
+
+    fn go_on_sending(&mut self, slot: usize) {
+        self.change(slot, |link, completed| link.go_on_sending(slot, completed));
     }
 
     fn receive(&mut self, slot: usize, handle: &mut dyn FnMut(Event<'_>)) {
@@ -87,7 +100,7 @@ impl Epoll {
             RecvFlags::DONTWAIT,
         ) {
             Ok((1.., _)) => handle(Event::Received { slot, bytes: &self.received }),
-            Err(Errno::AGAIN | Errno::INTR) => {}
+            Err(error) if is_passing(error) => {}
             _ => {
                 self.set_receiving(slot, false);
                 handle(Event::Ended { slot });
@@ -105,7 +118,7 @@ impl Link {
             SendFlags::DONTWAIT | SendFlags::NOSIGNAL,
         );
         sent += result.unwrap_or(0);
-        if sent < buffer.len() && matches!(result, Ok(_) | Err(Errno::AGAIN | Errno::INTR)) {
+        if sent < buffer.len() && result.err().is_none_or(is_passing) {
             self.sending = Some((buffer, sent));
         } else {
             completed.push(Event::Sent { slot, failed: sent < buffer.len(), buffer });
@@ -149,6 +162,7 @@ impl Driver for Epoll {
         handle: &mut dyn FnMut(Event<'_>),
     ) -> io::Result<()> {
         let timeout = if self.completed.is_empty() { timeout } else { Duration::ZERO };
+        let timeout = if self.unwatched.is_empty() { timeout } else { timeout.min(SHORTAGE_PAUSE) };
         let timeout = Timespec::try_from(timeout).map_err(io::Error::other)?;
         match epoll::wait(&self.epoll, spare_capacity(&mut self.ready), Some(&timeout)) {
             Ok(_) | Err(Errno::INTR) => {}
@@ -160,12 +174,16 @@ impl Driver for Epoll {
                 ACCEPTOR => self.acceptor.accept_ready(handle),
                 slot => {
                     let slot = slot as usize;
-                    self.change(slot, |link, completed| link.go_on_sending(slot, completed));
+                    self.go_on_sending(slot);
                     if flags != EventFlags::OUT {
                         self.receive(slot, handle);
                     }
                 }
             }
+        }
+        for slot in std::mem::take(&mut self.unwatched) {
+            self.go_on_sending(slot);
+            self.receive(slot, handle);
         }
         self.completed.drain(..).for_each(handle);
         Ok(())

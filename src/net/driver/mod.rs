@@ -9,6 +9,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
+use rustix::io::Errno;
 use socket2::Socket;
 
 use super::Listener;
@@ -81,6 +82,15 @@ pub fn open(
 /// Whether this process may create a ring with everything that workers rely on.
 pub fn probe_uring() -> io::Result<()> {
     uring::create(1).map(drop)
+}
+
+/// How long to wait for a kernel that is short of memory, rather than spin.
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(1);
+
+/// Whether a send or receive that failed so has moved no bytes and left its connection sound.
+/// A ring cancels by itself what needs a kernel worker that it cannot start.
+fn is_passing(error: Errno) -> bool {
+    matches!(error, Errno::AGAIN | Errno::INTR | Errno::NOBUFS | Errno::NOMEM | Errno::CANCELED)
 }
 
 /// Room for per-socket state, by slot.

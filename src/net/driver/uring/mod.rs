@@ -1,16 +1,20 @@
 //! The io_uring driver: multishot receives, and one system call for a turn of the loop.
 
+#[cfg(test)]
+mod tests;
+
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::time::Duration;
 
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
-use socket2::Socket;
+use rustix::io::Errno;
+use socket2::{Domain, Socket};
 
 use super::acceptor::Acceptor;
 use super::buffers::{GROUP, ProvidedBuffers};
-use super::{Driver, Event, grow_to};
+use super::{Driver, Event, SHORTAGE_PAUSE, grow_to, is_passing};
 
 /// Small, since rings count against the memlock limit. A full submission queue is just submitted.
 const SUBMISSIONS: u32 = 128;
@@ -22,14 +26,22 @@ const DOORBELL: u8 = 0;
 const ACCEPT: u8 = 1;
 const RECEIVE: u8 = 2;
 const SEND: u8 = 3;
-const CANCEL: u8 = 4;
+const CANCEL_RECEIVE: u8 = 4;
+const CANCEL_SEND: u8 = 5;
 
 fn user_data(kind: u8, index: usize) -> u64 {
     ((index as u64) << 8) | u64::from(kind)
 }
 
+fn failed_in_passing(result: i32) -> bool {
+    result < 0 && is_passing(Errno::from_raw_os_error(-result))
+}
+
 struct Link {
     socket: Socket,
+    /// Not on a Unix socket, where some kernels miss an end of input that comes right behind data
+    /// (<https://github.com/axboe/liburing/issues/1549>).
+    is_multishot: bool,
     wants_input: bool,
     receive_armed: bool,
     /// The buffer that the kernel is reading from, and how much of it has gone.
@@ -107,8 +119,14 @@ impl Ring {
     fn arm_receive(&mut self, slot: usize) {
         let link = self.link(slot);
         if link.wants_input && !std::mem::replace(&mut link.receive_armed, true) {
-            let receive = opcode::RecvMulti::new(Fd(link.socket.as_raw_fd()), GROUP);
-            self.push(receive.build(), RECEIVE, slot);
+            let fd = Fd(link.socket.as_raw_fd());
+            let receive = if link.is_multishot {
+                opcode::RecvMulti::new(fd, GROUP).build()
+            } else {
+                let receive = opcode::Recv::new(fd, std::ptr::null_mut(), 0).buf_group(GROUP);
+                receive.build().flags(squeue::Flags::BUFFER_SELECT)
+            };
+            self.push(receive, RECEIVE, slot);
         }
     }
 
@@ -120,8 +138,18 @@ impl Ring {
         self.push(send.flags(libc::MSG_NOSIGNAL).build(), SEND, slot);
     }
 
-    fn cancel(&mut self, kind: u8, slot: usize) {
-        self.push(opcode::AsyncCancel::new(user_data(kind, slot)).build(), CANCEL, slot);
+    fn cancel_unwanted_receive(&mut self, slot: usize) {
+        if self.links[slot].as_ref().is_some_and(|link| link.receive_armed && !link.wants_input) {
+            let cancel = opcode::AsyncCancel::new(user_data(RECEIVE, slot));
+            self.push(cancel.build(), CANCEL_RECEIVE, slot);
+        }
+    }
+
+    fn cancel_unwanted_send(&mut self, slot: usize) {
+        if self.links[slot].as_ref().is_some_and(|link| link.releasing && link.sending.is_some()) {
+            let cancel = opcode::AsyncCancel::new(user_data(SEND, slot));
+            self.push(cancel.build(), CANCEL_SEND, slot);
+        }
     }
 
     fn complete(&mut self, completion: &cqueue::Entry, handle: &mut dyn FnMut(Event<'_>)) {
@@ -135,6 +163,9 @@ impl Ring {
             }
             RECEIVE => self.received(index, completion, handle),
             SEND => self.sent(index, result, handle),
+            // A cancellation misses what a kernel worker holds, which may then go back to waiting.
+            CANCEL_RECEIVE if result < 0 => self.cancel_unwanted_receive(index),
+            CANCEL_SEND if result < 0 => self.cancel_unwanted_send(index),
             _ => {}
         }
     }
@@ -154,11 +185,14 @@ impl Ring {
                 })
             };
         }
-        if cqueue::more(completion.flags()) {
-            return;
+        if !cqueue::more(completion.flags()) {
+            self.receive_ended(slot, result, handle);
         }
+    }
+
+    fn receive_ended(&mut self, slot: usize, result: i32, handle: &mut dyn FnMut(Event<'_>)) {
         self.link(slot).receive_armed = false;
-        if result > 0 || matches!(-result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR) {
+        if result > 0 || failed_in_passing(result) {
             self.arm_receive(slot);
         } else {
             handle(Event::Ended { slot });
@@ -170,7 +204,7 @@ impl Ring {
         let link = self.link(slot);
         let (buffer, sent) = link.sending.take().expect("a send completes once");
         let sent = sent + result.max(0) as usize;
-        if result > 0 && sent < buffer.len() && !link.releasing {
+        if (result > 0 || failed_in_passing(result)) && sent < buffer.len() && !link.releasing {
             return self.send_from(slot, buffer, sent);
         }
         handle(Event::Sent { slot, failed: sent < buffer.len(), buffer });
@@ -193,6 +227,7 @@ impl Driver for Ring {
 
     fn attach(&mut self, slot: usize, socket: Socket) {
         let link = Link {
+            is_multishot: socket.domain().is_ok_and(|domain| domain != Domain::UNIX),
             socket,
             wants_input: true,
             receive_armed: false,
@@ -208,8 +243,8 @@ impl Driver for Ring {
         let was_on = std::mem::replace(&mut link.wants_input, on);
         if on && !was_on {
             self.arm_receive(slot);
-        } else if was_on && !on && link.receive_armed {
-            self.cancel(RECEIVE, slot);
+        } else if was_on && !on {
+            self.cancel_unwanted_receive(slot);
         }
     }
 
@@ -223,7 +258,7 @@ impl Driver for Ring {
         let link = self.link(slot);
         link.releasing = true;
         if link.sending.is_some() {
-            self.cancel(SEND, slot);
+            self.cancel_unwanted_send(slot);
         } else if !link.receive_armed {
             self.idle_releases.push(slot);
         }
@@ -244,13 +279,14 @@ impl Driver for Ring {
             let events = if self.ring.submission().is_empty() { events } else { 1 };
             self.ring.submitter().submit_with_args(events, &SubmitArgs::new().timespec(&timeout))
         };
-        if let Err(error) = entered
-            && !matches!(
-                error.raw_os_error(),
-                Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)
-            )
-        {
-            return Err(error);
+        if let Err(error) = entered {
+            match Errno::from_io_error(&error) {
+                Some(Errno::TIME | Errno::INTR | Errno::BUSY) => {}
+                // The entries stay queued.
+                Some(Errno::AGAIN | Errno::NOMEM) => std::thread::sleep(SHORTAGE_PAUSE),
+                // After EBADR a completion is lost, and with it the bytes of an unknown client.
+                _ => return Err(error),
+            }
         }
         while let Some(slot) = self.idle_releases.pop() {
             self.finish_release(slot, handle);
