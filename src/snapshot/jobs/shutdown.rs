@@ -1,20 +1,35 @@
 //! Stopping the server without losing what it holds.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::{Receiver, Sender, bounded};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::{Kind, Standstill, Turn, spawn};
+use super::{Kind, Standstill, Turn};
 use crate::config::ShutdownFlags as Flags;
 use crate::engine::{Error, Parked};
 use crate::server::Server;
 
-/// Makes SIGTERM and SIGINT ask for a shutdown.
+const WAITING_REQUESTS_MAX: usize = 64;
+
+struct Request {
+    server: Arc<Server>,
+    flags: Flags,
+    client: Option<Parked>,
+}
+
+/// Shutdowns that no thread has taken up yet.
+static REQUESTS: LazyLock<(Sender<Request>, Receiver<Request>)> =
+    LazyLock::new(|| bounded(WAITING_REQUESTS_MAX));
+
+/// Makes SIGTERM and SIGINT ask for a shutdown, and sets a thread aside for shutdowns, since none
+/// can be started at the task limit.
 pub fn watch_signals(server: &Arc<Server>) -> io::Result<()> {
+    crate::threads::spawn("shutdown", || REQUESTS.1.iter().for_each(Request::run))?;
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
     let server = Arc::clone(server);
     let watch = move || {
@@ -37,8 +52,16 @@ pub fn watch_signals(server: &Arc<Server>) -> io::Result<()> {
 
 /// Ends the process, from a thread of its own. `client` is answered only if that is refused.
 pub fn shut_down(server: &Arc<Server>, flags: Flags, client: Option<Parked>) {
-    let server = Arc::clone(server);
-    spawn("shutdown", move || {
+    // With so many ahead of it, this one is dropped, which answers its client.
+    let _ = REQUESTS.0.try_send(Request { server: Arc::clone(server), flags, client });
+    // An earlier shutdown may hold the reserved thread, waiting for what this one would skip.
+    // If no other can be had, this one takes its turn.
+    let _ = crate::threads::spawn("shutdown", || REQUESTS.1.try_recv().map(Request::run));
+}
+
+impl Request {
+    fn run(self) {
+        let Request { server, flags, client } = self;
         log::warn!("User requested shutdown...");
         server.persistence.shutdown_count.fetch_add(1, Relaxed);
         let refusal = exit_if_safe(&server, flags);
@@ -48,7 +71,7 @@ pub fn shut_down(server: &Arc<Server>, flags: Flags, client: Option<Parked>) {
         if let Some(client) = client {
             client.answer(|_| Err(Error::new("Errors trying to SHUTDOWN. Check logs.")));
         }
-    });
+    }
 }
 
 /// Returns only to say why not.
