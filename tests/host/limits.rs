@@ -11,11 +11,11 @@ use tempfile::TempDir;
 
 use crate::support::{Builder, Client, RINGKEEP, Server, output_of, wait_until};
 
-const NOBODY: u32 = 65534;
+pub const NOBODY: u32 = 65534;
 
 /// A server that is not root, since root is exempt from limits. `restrict` runs between fork and
 /// exec, so it may only make system calls.
-fn unprivileged(restrict: fn() -> io::Result<()>) -> (Builder, TempDir) {
+pub fn unprivileged(restrict: fn() -> io::Result<()>) -> (Builder, TempDir) {
     let home = tempfile::tempdir().unwrap();
     std::fs::set_permissions(&home, PermissionsExt::from_mode(0o777)).unwrap();
     let program = home.path().join("ringkeep");

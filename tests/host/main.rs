@@ -5,6 +5,8 @@ mod support;
 
 mod exporter;
 mod limits;
+mod passing_errors;
 mod process;
 mod sockets;
+mod task_limit;
 mod tls;
