@@ -2,6 +2,7 @@
 
 mod damage;
 mod editing;
+mod released;
 mod running;
 mod start_up;
 #[path = "../support/mod.rs"]
