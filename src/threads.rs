@@ -24,6 +24,18 @@ pub fn spawn<T: Send + 'static>(
     spawn_with_stack(name, 2 << 20, run)
 }
 
+/// Calls `run` on a new thread, or here with the reason why none can be had.
+pub fn spawn_or_explain<F: FnOnce(io::Result<()>) + Send + 'static>(name: &str, run: F) {
+    let (sender, receiver) = crossbeam_channel::bounded::<F>(1);
+    match spawn(name, move || receiver.recv().into_iter().for_each(|run| run(Ok(())))) {
+        Ok(_) => _ = sender.send(run),
+        Err(error) => {
+            log::warn!("Can't start the {name} thread: {error}");
+            run(Err(error));
+        }
+    }
+}
+
 pub fn spawn_with_stack<T: Send + 'static>(
     name: &str,
     stack_bytes: usize,

@@ -40,6 +40,10 @@ impl Error {
         Error(Cow::Owned(parts.concat()))
     }
 
+    pub fn no_thread(cause: &std::io::Error) -> Self {
+        Error::new(format!("cannot start a thread (is the task limit reached?): {cause}"))
+    }
+
     pub fn arity(command: &str) -> Self {
         Error::new(format!("wrong number of arguments for '{command}' command"))
     }

@@ -114,12 +114,12 @@ impl Context<'_> {
         let start = offloaded[0].0;
         let written = self.reply.bytes.split_off(start);
         let Some(parked) = self.park() else { return };
-        let fill_gaps = move |reply: &mut Reply| {
+        let fill_gaps = move |reply: &mut Reply, started: CommandResult| {
             let mut copied = 0;
             for (gap, work) in offloaded {
                 reply.raw(&written[std::mem::replace(&mut copied, gap - start)..gap - start]);
                 let own_start = reply.bytes.len();
-                if let Err(error) = work(reply) {
+                if let Err(error) = started.clone().and_then(|()| work(reply)) {
                     reply.bytes.truncate(own_start);
                     reply.error(error.text());
                 }
@@ -127,8 +127,9 @@ impl Context<'_> {
             reply.raw(&written[copied..]);
             Ok(())
         };
-        if let Err(error) = crate::threads::spawn("offload", move || parked.answer(fill_gaps)) {
-            log::warn!("Cannot start a thread: {error}");
-        }
+        crate::threads::spawn_or_explain("offload", move |started| {
+            let started = started.map_err(|error| Error::no_thread(&error));
+            parked.answer(|reply| fill_gaps(reply, started));
+        });
     }
 }

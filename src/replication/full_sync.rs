@@ -130,18 +130,21 @@ fn send_with_length(
     wire: &mut Wire,
 ) -> io::Result<()> {
     let path = server.settings.get().dir.join(format!("temp-sync-{}.rdb", std::process::id()));
+    let mut snapshot = Some(snapshot);
     let written = std::thread::scope(|scope| {
-        let writer = scope.spawn(|| {
-            let file = snapshot
+        let writer = std::thread::Builder::new().spawn_scoped(scope, || {
+            let file = (snapshot.take().expect("it is taken once"))
                 .write_file(&server.keyspace, &server.disk, &path, false)?
                 .finish()
                 .and_then(|_| server.disk.open(&path, Open::Read));
             server.disk.remove(&path).and(file)
-        });
+        })?;
         keep_alive_until(wire, || writer.is_finished().then_some(()))
             .inspect_err(|_| job.progress().cancel())?;
         writer.join().map_err(|_| io::Error::other("the snapshot's thread panicked"))?
     });
+    // It is still here if no thread could be had.
+    snapshot.into_iter().for_each(|snapshot| snapshot.end(&server.keyspace));
     drop(job);
     let file = written?;
     wire.send(format!("${}\r\n", file.size()?).as_bytes())?;

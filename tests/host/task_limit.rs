@@ -105,7 +105,7 @@ fn a_refused_shutdown_leaves_room_for_the_next() {
 fn commands_that_need_a_thread_fail_and_leave_no_job_behind() {
     let (server, mut client, _home) = at_the_limit(&["--appendonly", "yes"]);
     for command in ["SAVE", "BGSAVE", "BGREWRITEAOF", "DEBUG RELOAD"] {
-        assert!(client.run(command).is_error(), "{command}");
+        assert!(client.run(command).error().contains("cannot start a thread"), "{command}");
         client.ok("SET key value");
         assert_eq!(client.info("rdb_bgsave_in_progress"), "0");
         assert_eq!(client.info("aof_rewrite_in_progress"), "0");
@@ -113,4 +113,29 @@ fn commands_that_need_a_thread_fail_and_leave_no_job_behind() {
     lift_limit(&server);
     client.ok("SAVE");
     client.ok("DEBUG RELOAD");
+}
+
+#[test]
+fn commands_that_have_run_are_not_reported_as_failed() {
+    let (builder, home) = unprivileged(|| Ok(()));
+    let config_file = home.path().join("redis.conf");
+    std::fs::write(&config_file, "").unwrap();
+    let server = builder.config_file(config_file).start();
+    server.wait_for_log("Ready to accept");
+    limit_tasks(&server, Some(1));
+    let mut client = server.client();
+    let replies = client.run_all(["MULTI", "INCR count", "CONFIG REWRITE", "EXEC"]);
+    assert_eq!(replies[3].items()[0], 1);
+    assert!(replies[3].items()[1].error().contains("cannot start a thread"));
+    client.ok("FLUSHALL");
+    wait_until("the flush is saved", || server.dir().join("dump.rdb").exists());
+}
+
+#[test]
+fn scheduled_jobs_still_run() {
+    let (mut server, mut client, _home) = at_the_limit(&["--appendfsync", "always", "--save", ""]);
+    client.ok("CONFIG SET appendonly yes");
+    client.ok("SET key value");
+    server.restart_with(&["--appendonly", "yes"]);
+    assert_eq!(server.client().run("GET key"), "value");
 }

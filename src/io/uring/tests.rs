@@ -41,6 +41,12 @@ impl File for Witness {
         unreachable!()
     }
 
+    fn reserve(&self, _: std::ops::Range<u64>) -> io::Result<()> {
+        unreachable!()
+    }
+
+    fn drop_cache(&self, _: u64) {}
+
     fn descriptor(&self) -> Option<RawFd> {
         None
     }

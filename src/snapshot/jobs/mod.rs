@@ -268,9 +268,9 @@ impl Drop for Standstill {
     }
 }
 
-/// If no thread can be had, `work` is dropped, which frees its job and answers its client.
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
-    if let Err(error) = crate::threads::spawn(name, work) {
-        log::warn!("Can't start the {name} thread: {error}");
-    }
+/// If no thread can be had, `work` is called here with the error for its client.
+fn spawn(name: &str, work: impl FnOnce(CommandResult) + Send + 'static) {
+    crate::threads::spawn_or_explain(name, |started| {
+        work(started.map_err(|error| Error::no_thread(&error)))
+    });
 }

@@ -48,7 +48,10 @@ fn reload(
 ) -> CommandResult {
     let client = cx.park().ok_or(Error::new("the data cannot be reloaded inside a transaction"))?;
     let server = Arc::clone(cx.server);
-    spawn("reload", move || {
+    spawn("reload", move |started| {
+        if started.is_err() {
+            return client.answer(|_| started);
+        }
         let job = Turn::reserve(&server).wait();
         let standstill = Standstill::new(&server);
         server.atomically(|_| ());

@@ -38,7 +38,14 @@ impl Job {
     /// `client` is answered once the cut is taken.
     pub(super) fn start_rewrite(self, mut client: Option<Parked>) {
         const STARTED: &str = "Background append only file rewriting started";
-        spawn("rewrite", move || {
+        spawn("rewrite", move |started| {
+            // With no client this is the scheduler's thread, which can do the job itself.
+            if let Err(error) = started
+                && let Some(client) = client.take()
+            {
+                drop(self);
+                return client.answer(|_| Err(error));
+            }
             let outcome = self.rewrite(|| {
                 log::info!("{STARTED}");
                 if let Some(client) = client.take() {

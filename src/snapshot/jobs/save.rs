@@ -31,10 +31,10 @@ pub fn save_now(cx: &mut Context) -> CommandResult {
     let client = cx.park().ok_or(FAILED)?;
     let standstill = Standstill::new(cx.server);
     job.server.persistence.state.lock().saves.started_count += 1;
-    spawn("save", move || {
-        let outcome = job.save_in_foreground();
+    spawn("save", move |started| {
+        let outcome = started.and_then(|()| job.save_in_foreground().map_err(|_| FAILED));
         drop((job, standstill));
-        client.answer(|reply| outcome.map(|()| reply.ok()).map_err(|_| FAILED));
+        client.answer(|reply| outcome.map(|()| reply.ok()));
     });
     Ok(())
 }
@@ -78,9 +78,12 @@ pub fn after_flushall(cx: &mut Context) {
         return persistence.schedule(Kind::BackgroundSave);
     };
     cx.reply.bytes.truncate(cx.reply.bytes.len() - b"+OK\r\n".len());
-    spawn("save", move || {
+    spawn("save", move |started| {
         // The flush has happened whether or not this works, and a failure is logged.
-        let _ = turn.wait().save_in_foreground();
+        match started {
+            Ok(()) => _ = turn.wait().save_in_foreground(),
+            Err(_) => turn.0.persistence.schedule(Kind::BackgroundSave),
+        }
         client.answer_status("OK");
     });
 }
@@ -93,7 +96,14 @@ impl Job {
 
     /// `client` is answered once the cut is taken.
     pub(super) fn start_save(self, mut client: Option<Parked>) {
-        spawn("bgsave", move || {
+        spawn("bgsave", move |started| {
+            // With no client this is the scheduler's thread, which can do the job itself.
+            if let Err(error) = started
+                && let Some(client) = client.take()
+            {
+                drop(self);
+                return client.answer(|_| Err(error));
+            }
             let method = self.server.settings.get().snapshot_method;
             let outcome = self.save(method, || {
                 log::info!("Background saving started");
