@@ -232,15 +232,25 @@ impl Increment {
             return;
         }
         self.prepared = padded_end;
-        if batch_bytes <= PREPARED_BATCH_BYTES_MAX {
+        // ext4 answers a write that fails past the file's end by freeing all that was reserved.
+        let is_reserving = self.reserved > self.written;
+        let room = if is_reserving {
+            block_start(self.reserved).saturating_sub(padded_end)
+        } else {
+            u64::MAX
+        };
+        let length = room.min(PREPARED_BYTES as u64) as usize;
+        if batch_bytes <= PREPARED_BATCH_BYTES_MAX && length > 0 {
             if self.filler.is_empty() {
                 self.filler = Buffer::new(PREPARED_BYTES);
             }
-            filler::fill(&mut self.filler, padded_end, self.key, 0);
-            self.prepared += PREPARED_BYTES as u64;
+            filler::fill(&mut self.filler[..length], padded_end, self.key, 0);
+            self.prepared += length as u64;
             // Without the space the log is only slower; its own write reports a disk that is failing.
-            let _ =
-                self.direct.as_ref().unwrap_or(&self.buffered).write_at(&self.filler, padded_end);
+            let file = self.direct.as_ref().unwrap_or(&self.buffered);
+            if file.write_at(&self.filler[..length], padded_end).is_err() {
+                self.reserved = self.written;
+            }
         }
     }
 
@@ -269,24 +279,35 @@ impl Increment {
     /// The page cache is dropped only once the device takes writes, so that while it does not, a
     /// process that is killed leaves them to the next.
     pub fn rewrite_unsynced(&mut self, tail: &mut Tail) -> io::Result<()> {
+        self.reserved = self.written;
         // Each descriptor reports an error of its own accord, however old.
         [&self.buffered].into_iter().chain(&self.direct).for_each(|file| drop(file.sync()));
-        let range = block_start(self.synced)..self.marked_end(tail);
+        // What was acknowledged comes first, since it needs no more space.
+        if self.synced < self.written {
+            self.store_until(tail, self.written)?;
+            self.note_synced(tail, self.written);
+        }
+        let end = self.marked_end(tail);
+        self.store_until(tail, end)?;
+        self.written = tail.end();
+        self.note_synced(tail, self.written);
+        Ok(())
+    }
+
+    fn store_until(&self, tail: &Tail, end: u64) -> io::Result<()> {
+        let range = block_start(self.synced)..end;
         write_range(&*self.buffered, tail, range.clone())?;
         self.buffered.sync()?;
         let extents: Vec<_> =
             tail.parts(range).map(|part| (part.offset, tail.bytes(&part))).collect();
-        DeviceView::new(Arc::clone(&self.buffered), self.direct.clone()).store(&extents)?;
-        self.written = tail.end();
-        self.note_synced(tail, self.written);
-        Ok(())
+        DeviceView::new(Arc::clone(&self.buffered), self.direct.clone()).store(&extents)
     }
 
     /// Leaves the file as Redis expects it: written, without filler at its end, and synced.
     /// One that `is_closing` also gives back the space that it has reserved.
     pub fn complete(&mut self, tail: &mut Tail, is_closing: bool) -> io::Result<()> {
         self.write(tail)?;
-        if self.prepared > self.written || (is_closing && self.reserved > self.written) {
+        if self.prepared > self.written || is_closing {
             self.reserved = self.written;
             self.buffered.truncate(self.written)?;
         } else if self.synced == self.written {

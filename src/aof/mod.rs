@@ -131,6 +131,10 @@ pub struct Status {
     pub base_size: u64,
     /// The AOF was turned on, and protects nothing until a rewrite succeeds.
     pub needs_base: bool,
+    /// It needs one because its files were deleted or replaced.
+    pub is_lost: bool,
+    /// The size of the AOF that start-up loaded, before it mended anything.
+    pub loaded_size: u64,
     pub error: Option<String>,
 }
 
@@ -250,6 +254,8 @@ impl Aof {
         Status {
             current_size: control.stats.current_bytes(),
             base_size: control.stats.base_bytes,
+            is_lost: loss.is_some(),
+            loaded_size: control.stats.loaded_bytes,
             needs_base: control.mode == Mode::Starting,
             error: [control.disk_error.as_ref(), control.shortage.as_ref(), loss]
                 .into_iter()

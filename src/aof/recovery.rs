@@ -37,6 +37,10 @@ impl Aof {
             recovery.remove_aof_temps(&layout);
         }
         let source = recovery.load(catalog.as_ref())?;
+        if let Source::Manifest { endings, .. } = &source {
+            self.control.lock().stats.loaded_bytes =
+                endings.iter().map(|ending| ending.offset).sum();
+        }
         let mut mending = Box::new(Mending::new(&self.disk, &config, catalog, source));
         let outcome = mending.attempt();
         let mut control = self.control.lock();

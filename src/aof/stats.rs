@@ -10,6 +10,7 @@ pub struct Stats {
     pub open_bytes: u64,
     /// The size after the last rewrite, against which growth is measured.
     pub base_bytes: u64,
+    pub loaded_bytes: u64,
     pub unwritten_bytes: u64,
     pub unsynced_bytes: u64,
     /// When the oldest unsynced write was taken from the journal, on the disk's clock.
@@ -28,6 +29,7 @@ impl Default for Stats {
             closed_bytes: 0,
             open_bytes: 0,
             base_bytes: 0,
+            loaded_bytes: 0,
             unwritten_bytes: 0,
             unsynced_bytes: 0,
             unsynced_since: None,

@@ -100,7 +100,7 @@ pub fn take_position(server: &Server, dump: &Loaded) -> io::Result<Option<Positi
     }
     if config.appendonly {
         let (note, log_bytes) =
-            (String::from_utf8_lossy(&note), server.aof.status().current_size.to_string());
+            (String::from_utf8_lossy(&note), server.aof.status().loaded_size.to_string());
         return Ok(match note.split_whitespace().collect::<Vec<_>>()[..] {
             [id, offset, db, noted_bytes] if noted_bytes == log_bytes => {
                 Position::parse(&config, id, offset, db)

@@ -1,7 +1,10 @@
 //! The append-only file as an operator meets it: start-up, damage, editing and live changes.
 
+mod copies;
 mod damage;
+mod directories;
 mod editing;
+mod failing;
 mod released;
 mod running;
 mod start_up;

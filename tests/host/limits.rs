@@ -144,3 +144,20 @@ fn the_default_thread_count_follows_affinity() {
         threads.filter_map(|task| std::fs::read_to_string(task.unwrap().path().join("comm")).ok());
     assert_eq!(names.filter(|name| name.starts_with("worker")).count(), 1);
 }
+
+#[test]
+fn a_replica_that_saves_nothing_is_healthy_in_a_directory_that_it_cannot_write() {
+    let primary = Server::start(&[]);
+    primary.client().ok("SET key value");
+    let (builder, home) = unprivileged(|| Ok(()));
+    std::fs::set_permissions(&home, PermissionsExt::from_mode(0o555)).unwrap();
+    let port = primary.port().to_string();
+    let mut replica = builder.args(&["--save", "", "--replicaof", "127.0.0.1", &port]).start();
+    let mut client = replica.client();
+    wait_until("it is in step", || client.info("master_link_status") == "up");
+    assert_eq!(client.run("GET key"), "value");
+    assert_eq!(client.run_all(["DEBUG SLEEP 0.3", "PING"])[1], "PONG");
+    assert_eq!((client.info_int("rdb_saves"), &*client.info("rdb_last_bgsave_status")), (0, "ok"));
+    assert!(replica.terminate().success());
+    std::fs::set_permissions(&home, PermissionsExt::from_mode(0o755)).unwrap();
+}

@@ -1,5 +1,7 @@
 //! A server on a disk that is full, or that does not answer.
 
+use std::fs::File;
+use std::io::Write;
 use std::time::Duration;
 
 use crate::disk::{Disk, FileSystem};
@@ -23,21 +25,15 @@ fn assert_serves_reads(server: &Server) {
     assert_eq!(client.info("aof_enabled"), "1");
 }
 
-/// Writes until one write is not acknowledged, and returns how many were.
-fn write_until_stuck(server: &Server) -> usize {
-    let (mut writer, mut observer) = (server.client(), server.client());
-    let value = "v".repeat(64 << 10);
-    let is_stuck = |number: &usize| {
-        writer.send(&format!("SET key:{number} {value}"));
-        loop {
-            match writer.read_within(SILENCE) {
-                Some(reply) => return reply.is_error(),
-                None if observer.info("aof_last_write_status") == "err" => return true,
-                None => {}
-            }
-        }
+/// Writes until one write is refused, and returns how many were not.
+fn write_until_refused(server: &Server) -> usize {
+    let (mut writer, value) = (server.client(), "v".repeat(64 << 10));
+    let is_refused = |number: &usize| {
+        let reply = writer.run(&format!("SET key:{number} {value}"));
+        assert!(reply == "OK" || reply.error().starts_with("MISCONF"), "{reply:?}");
+        reply.is_error()
     };
-    (0..4000).find(is_stuck).expect("a full disk took 250 MB")
+    (0..4000).find(is_refused).expect("a full disk took 250 MB")
 }
 
 fn assert_holds(client: &mut Client, key_count: usize) {
@@ -53,10 +49,12 @@ fn a_full_disk_refuses_writes_until_space_returns() {
             let disk = Disk::new(file_system);
             let mut server = start(&disk, policy);
             let ballast = disk.fill();
-            let acknowledged = write_until_stuck(&server);
+            let acknowledged = write_until_refused(&server);
             let mut client = server.client();
             assert!(client.run("SET refused 1").error().starts_with("MISCONF"), "{policy}");
             assert_serves_reads(&server);
+            assert_eq!(client.run("DBSIZE"), acknowledged as i64 + 1, "a refused write has run");
+            assert_eq!(client.info("aof_last_write_status"), "err");
             drop(ballast);
             wait_until("writes resume", || client.run("SET resumed 1") == "OK");
             server.restart();
@@ -70,14 +68,102 @@ fn a_full_disk_refuses_writes_until_space_returns() {
 
 #[test]
 #[ignore = "needs root and loop devices"]
-fn a_kill_on_a_full_disk_loses_nothing_acknowledged() {
+fn a_crowd_that_fills_the_disk_is_refused_before_it_runs() {
+    for (file_system, policy) in [(FileSystem::Ext4, "always"), (FileSystem::Xfs, "everysec")] {
+        let disk = Disk::new(file_system);
+        let server = start(&disk, policy);
+        let _ballast = disk.fill();
+        let write = |(writer, bytes): (usize, usize)| {
+            let value = "v".repeat(bytes);
+            let lines = (0..(6 << 20) / (bytes + 400))
+                .map(|number| format!("SET {writer}:{number} {value}"));
+            let replies = server.client().run_all(lines);
+            assert!(replies.iter().all(|it| *it == "OK" || it.error().starts_with("MISCONF")));
+            replies.iter().filter(|it| **it == "OK").count() as i64
+        };
+        let acknowledged: i64 = std::thread::scope(|scope| {
+            let sizes = [100, 3000, 7000, 50_000, 900_000, 5_000_000].into_iter().enumerate();
+            let writers: Vec<_> = sizes.map(|work| scope.spawn(move || write(work))).collect();
+            writers.into_iter().map(|writer| writer.join().unwrap()).sum()
+        });
+        assert_eq!(server.client().run("DBSIZE"), acknowledged + 1);
+        assert!(!server.log().contains("Error writing"));
+    }
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_write_that_is_larger_than_the_room_is_refused_alone() {
+    let disk = Disk::new(FileSystem::Ext4);
+    let server = start(&disk, "everysec");
+    let (mut client, value) = (server.client(), "v".repeat(20 << 20));
+    let ballast = disk.fill();
+    assert!(client.call(&["SET", "large", &value]).error().starts_with("MISCONF"));
+    client.ok("SET small 1");
+    assert_eq!(client.run("EXISTS large"), 0);
+    drop(ballast);
+    wait_until("it fits", || client.call(&["SET", "large", &value]) == "OK");
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_server_starts_with_no_free_block_and_mends_its_log_when_there_is_room() {
+    let cases = [FileSystem::Ext4, FileSystem::Xfs].map(|it| [(it, "always"), (it, "everysec")]);
+    for (file_system, policy) in cases.concat() {
+        let disk = Disk::new(file_system);
+        let mut server = start(&disk, policy);
+        server.client().ok("SET brief 1 PX 1000");
+        server.terminate();
+        let log = disk.root().join("appendonlydir/appendonly.aof.1.incr.aof");
+        let (size, torn) = (
+            log.metadata().unwrap().len(),
+            &encode(&["SET", "torn", &"v".repeat(90_000)])[..80_000],
+        );
+        File::options().append(true).open(&log).unwrap().write_all(torn).unwrap();
+        let ballast = disk.fill();
+        for _ in 0..2 {
+            server.restart();
+            assert_serves_reads(&server);
+            let mut client = server.client();
+            assert!(client.run("SET refused 1").error().starts_with("MISCONF"));
+            assert!(client.run("BGREWRITEAOF").is_error());
+            wait_until("a key expires", || client.run("DBSIZE") == 1);
+        }
+        drop(ballast);
+        wait_until("writes resume", || server.client().run("SET resumed 1") == "OK");
+        assert_eq!(std::fs::read(log.with_added_extension(format!("cut-{size}"))).unwrap(), torn);
+        server.restart();
+        assert_eq!(server.client().run("EXISTS settled resumed torn refused"), 2);
+    }
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_first_log_waits_for_room_too() {
+    let disk = Disk::new(FileSystem::Ext4);
+    let mut server = Server::builder().dir(disk.root()).start();
+    server.client().ok("SET settled before");
+    server.terminate();
+    let ballast = disk.fill();
+    server.restart_with(&["--appendonly", "yes", "--appendfsync", "always"]);
+    assert_serves_reads(&server);
+    drop(ballast);
+    wait_until("writes are taken", || server.client().run("SET later 1") == "OK");
+    server.restart();
+    assert_eq!(server.client().run("EXISTS settled later"), 2);
+}
+
+#[test]
+#[ignore = "needs root and loop devices"]
+fn a_kill_or_a_shutdown_on_a_full_disk_loses_nothing_acknowledged() {
     for policy in POLICIES {
         let disk = Disk::new(FileSystem::Ext4);
         let mut server = start(&disk, policy);
-        let ballast = disk.fill();
-        let acknowledged = write_until_stuck(&server);
-        server.kill();
-        drop(ballast);
+        let _ballast = disk.fill();
+        let acknowledged = write_until_refused(&server);
+        server.restart();
+        assert_holds(&mut server.client(), acknowledged);
+        assert!(server.terminate().success());
         server.restart();
         assert_holds(&mut server.client(), acknowledged);
     }

@@ -42,7 +42,11 @@ impl Writer {
                 let confirmed =
                     if log.is_unconfirmed { log.catalog.lock().confirm() } else { Ok(()) };
                 log.is_unconfirmed = confirmed.is_err();
-                confirmed.and_then(|()| log.file.rewrite_unsynced(&mut self.tail))
+                let stored = confirmed.and_then(|()| log.file.rewrite_unsynced(&mut self.tail));
+                if log.file.synced == log.file.written {
+                    self.batches.synced = self.batches.written;
+                }
+                stored
             }
             None => self.mend(),
         };

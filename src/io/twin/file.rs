@@ -28,6 +28,38 @@ impl TwinFile {
         unit
     }
 
+    fn write(
+        &self,
+        state: &mut State,
+        bytes: &[u8],
+        offset: usize,
+        unit: usize,
+    ) -> io::Result<usize> {
+        state.change()?;
+        let mut count = bytes.len();
+        if state.faults.full {
+            let file = &state.files[self.index];
+            let allocated = file.visible().len().next_multiple_of(SECTOR_BYTES).max(file.reserved);
+            count = count.min(allocated.saturating_sub(offset)) / unit * unit;
+            if count == 0 {
+                state.need_space()?;
+            }
+        }
+        if count > unit && state.chance(state.faults.short_writes_percent) {
+            count = state.random.usize(1..count / unit) * unit;
+        }
+        if self.mode == Open::Direct {
+            state.files[self.index].write_directly(&bytes[..count], offset, state.calls);
+        } else {
+            state.files[self.index].write(&bytes[..count], offset, state.calls);
+            // The kernel writes back when it likes, and tells only the next sync how that went.
+            if state.chance(state.faults.errors_percent / 2) {
+                self.fail_writeback(state);
+            }
+        }
+        Ok(count)
+    }
+
     fn fail_writeback(&self, state: &mut State) {
         state.files[self.index].fail_writeback(&mut state.random);
     }
@@ -52,29 +84,12 @@ impl File for TwinFile {
         let offset = offset as usize;
         let unit = self.check_alignment(bytes, offset);
         let state = &mut *self.twin.state();
-        state.change()?;
-        let mut count = bytes.len();
-        if state.faults.full {
-            let file = &state.files[self.index];
-            let allocated = file.visible().len().next_multiple_of(SECTOR_BYTES).max(file.reserved);
-            count = count.min(allocated.saturating_sub(offset)) / unit * unit;
-            if count == 0 {
-                state.need_space()?;
-            }
+        let written = self.write(state, bytes, offset, unit);
+        // As on ext4, which truncates the file after a write that failed to extend it.
+        if written.is_err() && offset + bytes.len() > state.files[self.index].visible().len() {
+            state.files[self.index].reserved = 0;
         }
-        if count > unit && state.chance(state.faults.short_writes_percent) {
-            count = state.random.usize(1..count / unit) * unit;
-        }
-        if self.mode == Open::Direct {
-            state.files[self.index].write_directly(&bytes[..count], offset, state.calls);
-        } else {
-            state.files[self.index].write(&bytes[..count], offset, state.calls);
-            // The kernel writes back when it likes, and tells only the next sync how that went.
-            if state.chance(state.faults.errors_percent / 2) {
-                self.fail_writeback(state);
-            }
-        }
-        Ok(count)
+        written
     }
 
     fn sync(&self) -> io::Result<()> {

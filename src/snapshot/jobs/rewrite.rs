@@ -63,6 +63,12 @@ impl Job {
         });
     }
 
+    pub(super) fn rewrite_in_foreground(&self) -> io::Result<()> {
+        let outcome = self.rewrite(|| {});
+        self.conclude_rewrite(&outcome);
+        outcome
+    }
+
     fn rewrite(&self, after_cut: impl FnOnce()) -> io::Result<()> {
         let server = &self.server;
         let config = server.settings.get();

@@ -9,7 +9,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::{Kind, Standstill, Turn};
+use super::{Job, Kind, Standstill, Turn};
 use crate::config::ShutdownFlags as Flags;
 use crate::engine::{Error, Parked};
 use crate::server::Server;
@@ -88,7 +88,8 @@ fn exit_if_safe(server: &Arc<Server>, flags: Flags) -> &'static str {
         return "The shutdown was aborted";
     }
     let _standstill = Standstill::new(server);
-    if server.aof.status().needs_base && !is_forced {
+    let log = server.aof.status();
+    if log.needs_base && !log.is_lost && !is_forced {
         return "Writing initial AOF";
     }
     let turn = Turn::reserve(server);
@@ -99,10 +100,13 @@ fn exit_if_safe(server: &Arc<Server>, flags: Flags) -> &'static str {
     let job = turn.wait_unless(|| !saves && server.keyspace.is_busy());
     // Commands that passed the gate before it closed finish first.
     drop(server.keyspace.lock(crate::keyspace::ShardSet::ALL));
-    let log_is_whole = flush_log(server);
+    job.iter().for_each(|job| job.progress.key_delay_us.store(0, Relaxed));
+    let log_is_whole = match complete_log(server, job.as_ref(), is_forced) {
+        Ok(is_whole) => is_whole,
+        Err(refusal) => return refusal,
+    };
     if let Some(job) = job.as_ref().filter(|_| saves) {
         log::info!("Saving the final RDB snapshot before exiting.");
-        job.progress.key_delay_us.store(0, Relaxed);
         if job.save_in_foreground().is_err() && !is_forced {
             return "Error trying to save the DB";
         }
@@ -128,16 +132,30 @@ pub fn abort_shutdown(server: &Server) -> bool {
     server.persistence.shutdown_waits.swap(false, Relaxed)
 }
 
-/// Every acknowledged write has reached the file already, so a failure is no reason to stay.
-fn flush_log(server: &Server) -> bool {
-    if server.settings.get().appendonly {
+/// Returns whether the AOF has every write. Lacking some that nobody was told of is no reason to
+/// stay, but what was acknowledged and not stored may be nowhere else than in this process.
+fn complete_log(server: &Server, job: Option<&Job>, is_forced: bool) -> Result<bool, &'static str> {
+    let config = server.settings.get();
+    if config.appendonly {
         log::info!("Calling fsync() on the AOF file.");
     }
-    server
-        .aof
-        .flush()
-        .inspect_err(|error| log::warn!("Fail to fsync the AOF file: {error}"))
-        .is_ok()
+    let deadline = Instant::now() + Duration::from_secs(config.shutdown_timeout);
+    let owes_writes = || !is_forced && server.journal.released() > server.journal.synced();
+    while let Err(error) = server.aof.flush() {
+        if owes_writes() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(50));
+            continue;
+        }
+        log::warn!("Fail to fsync the AOF file: {error}");
+        return if owes_writes() { Err("Acknowledged writes are not on disk") } else { Ok(false) };
+    }
+    if server.aof.status().is_lost && !is_forced {
+        log::info!("Writing a new base for the lost AOF before exiting.");
+        let rewritten =
+            job.map(|job| job.rewrite_in_foreground().and_then(|()| server.aof.flush()));
+        rewritten.and_then(Result::ok).ok_or("The AOF is lost, and cannot be written again")?;
+    }
+    Ok(true)
 }
 
 fn exit(server: &Server) -> ! {
