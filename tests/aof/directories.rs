@@ -6,6 +6,7 @@ fn await_new_base(server: &Server) {
     server.wait_for_log("THE AOF IS LOST");
     let mut client = server.client();
     wait_until("the log is whole again", || client.info("aof_last_write_status") == "ok");
+    wait_until("the rewrite ends", || client.info("aof_rewrite_in_progress") == "0");
 }
 
 #[test]
