@@ -16,11 +16,16 @@ struct Clues {
     batch_end: u64,
     /// The last annotation that was looked at, whoever's it is.
     last: Option<Line>,
+    /// The one whose batch ends last, and so is inside no other.
+    outermost: Option<Line>,
 }
 
 impl Clues {
     fn is_own(&mut self, line: &Line) -> bool {
         self.last = Some(*line);
+        if self.outermost.is_none_or(|outer| line.batch_end() > outer.batch_end()) {
+            self.outermost = Some(*line);
+        }
         let is_own = match self.key {
             Some(key) => line.key == Some(key),
             // Without a key there is only the framing: what lies inside a batch is a user's.
@@ -60,12 +65,26 @@ impl Reader {
         let mut next = self.find_line(|line| clues.is_own(line))?;
         // If the key was lost with the file's start, or changed by an edit, the file's end has it.
         let has_lost_start = self.offset == 0 && !clues.has_annotations;
-        let last = if has_lost_start { clues.last } else { clues.moved_last(self.window.end) };
-        if let Some(last) = last.filter(|_| next.is_none()) {
+        let witness = match next {
+            Some(seal) if has_lost_start => Some(seal),
+            Some(_) => None,
+            None if has_lost_start => self.unless_stored(clues.outermost)?,
+            None => clues.moved_last(self.window.end),
+        };
+        if let Some(last) = witness {
             next = self.find_line(|line| line.key == last.key)?;
         }
         self.offset = next.map_or(self.offset, |line| line.offset);
         Ok(next.is_some())
+    }
+
+    /// A log that is stored in one of Redis's is followed by the end of its argument.
+    fn unless_stored(&mut self, last: Option<Line>) -> Result<Option<Line>, Fault> {
+        let Some(line) = last.filter(|line| line.batch_end() < self.window.end) else {
+            return Ok(last);
+        };
+        let is_stored = self.load(line.batch_end(), 2)?.starts_with(b"\r\n");
+        Ok((!is_stored).then_some(line))
     }
 
     fn clues(&mut self) -> Result<Clues, Fault> {
@@ -77,6 +96,7 @@ impl Reader {
             has_annotations: nearest.is_some(),
             batch_end: faulty.map_or(0, |line| line.batch_end()),
             last: None,
+            outermost: None,
         })
     }
 
