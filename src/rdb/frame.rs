@@ -53,14 +53,14 @@ impl<R: BufRead> Reader<R> {
 }
 
 #[derive(Clone, Copy)]
-enum Part {
+pub(super) enum Part {
     String,
     Length,
     EightBytes,
 }
 
 /// The parts that come once, and those that then repeat after a count.
-fn shape(layout: Layout) -> Option<(&'static [Part], &'static [Part])> {
+pub(super) fn shape(layout: Layout) -> Option<(&'static [Part], &'static [Part])> {
     use Part::{EightBytes, Length, String};
     Some(match layout {
         Layout::String
@@ -100,7 +100,7 @@ fn skip_entry(input: &mut Input<&[u8]>, version: Version) -> Result<bool> {
 }
 
 #[inline]
-fn skip(input: &mut Input<&[u8]>, parts: &[Part]) -> Result<()> {
+pub(super) fn skip(input: &mut Input<&[u8]>, parts: &[Part]) -> Result<()> {
     for part in parts {
         let len = match part {
             Part::String => match input.string_head()? {

@@ -16,6 +16,8 @@ mod output;
 mod packed;
 mod payload;
 mod reader;
+mod resync;
+mod scavenge;
 #[cfg(test)]
 mod tests;
 
@@ -26,3 +28,4 @@ pub use error::{Error, Problem, Result, printable_key};
 pub use frame::Run;
 pub use payload::{PayloadError, dump_functions, dump_value, restore_functions, restore_value};
 pub use reader::{Entry, Reader, Record, Usage, verify};
+pub use scavenge::{Find, scavenge};
