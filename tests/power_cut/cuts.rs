@@ -1,34 +1,22 @@
 //! Cuts the power under load, and compares what is left with what clients had been told.
 
 use std::io;
-use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
 use crate::disk::{Disk, FileSystem};
-use crate::ledger::{self, Counts, WRITERS};
-use crate::support::{Client, Server, wait_until};
+use crate::jobs::{assert_snapshot_covers, run_job};
+use crate::ledger::{self, Counts, Outcome, Values, WRITERS};
+use crate::promises::{
+    ALWAYS, Acknowledgement, EVERYSEC, Policy, acknowledged_before, assert_covers, assert_prefix,
+};
+use crate::setting;
+use crate::support::{Client, PATIENCE, Server, wait_until};
 
 /// Each disk is cut several times, so that recovery also meets what an earlier recovery left.
 const CUTS_PER_DISK: u64 = 5;
-
-#[derive(Clone, Copy, Debug)]
-struct Policy {
-    name: &'static str,
-    /// How old a write must be for its survival to be promised.
-    grace: Duration,
-}
-
-const ALWAYS: Policy = Policy { name: "always", grace: Duration::ZERO };
-const EVERYSEC: Policy = Policy { name: "everysec", grace: Duration::from_secs(1) };
-
-struct Acknowledgement {
-    at: Instant,
-    number: u64,
-    ticket: u64,
-}
 
 /// What clients saw up to a cut.
 struct Testimony {
@@ -39,13 +27,9 @@ struct Testimony {
     saved: Vec<(Instant, Counts)>,
 }
 
-fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|value| value.parse().expect("not a number"))
-}
-
 /// One of four tests, which share the cuts equally.
 fn run(file_system: FileSystem, policy: Policy) {
-    let cuts = setting("RINGKEEP_POWER_CUTS").unwrap_or(8).div_ceil(4);
+    let cuts = setting::<u64>("RINGKEEP_POWER_CUTS").unwrap_or(8).div_ceil(4);
     let seed = setting("RINGKEEP_SEED").unwrap_or_else(|| fastrand::u64(..));
     println!("{file_system:?}, {}: {cuts} cuts, RINGKEEP_SEED={seed}", policy.name);
     let mut rng = Rng::with_seed(seed);
@@ -67,9 +51,10 @@ fn cut_repeatedly(disk: &Disk, policy: Policy, cuts: u64, rng: &mut Rng) {
     for _ in 0..cuts {
         let testimony = load_until_cut(&mut server, disk, counts, policy, rng);
         disk.power_on();
-        check_snapshot(&disk.root().join("dump.rdb"), &testimony);
+        let saved = last_before(&testimony.saved, testimony.cut_at);
+        assert_snapshot_covers(&disk.root(), Values::Small, saved);
         server.restart();
-        let recovered = ledger::audit(&mut server.client());
+        let recovered = ledger::audit(&mut server.client(), Values::Small);
         assert_covers(recovered, counts, "what the last recovery found");
         check_promises(recovered, &testimony, policy);
         counts = recovered;
@@ -116,8 +101,11 @@ fn load_until_cut(
 
 fn write(mut client: Client, writer: usize, mut next: u64, mut rng: Rng) -> Vec<Acknowledgement> {
     let mut acknowledged = Vec::new();
-    while let Ok(tickets) = ledger::commit(&mut client, writer, next..next + rng.u64(1..6)) {
-        for ticket in tickets {
+    while let Ok(outcomes) =
+        ledger::commit(&mut client, Values::Small, writer, next..next + rng.u64(1..6))
+    {
+        for outcome in outcomes {
+            let Outcome::Acknowledged(ticket) = outcome else { return acknowledged };
             acknowledged.push(Acknowledgement { at: Instant::now(), number: next, ticket });
             next += 1;
         }
@@ -143,30 +131,12 @@ fn run_jobs(mut client: Client, mut rng: Rng) -> Vec<(Instant, Counts)> {
     let mut saved = Vec::new();
     while let Ok(before) = ledger::read_counts(&mut client) {
         let command = if rng.bool() { "BGSAVE" } else { "BGREWRITEAOF" };
-        if run_job(&mut client, command).unwrap_or(false) && command == "BGSAVE" {
+        if run_job(&mut client, command, PATIENCE).unwrap_or(false) && command == "BGSAVE" {
             saved.push((Instant::now(), before));
         }
         thread::sleep(Duration::from_millis(rng.u64(..30)));
     }
     saved
-}
-
-/// Returns whether the job was accepted and the last save is reported as good.
-fn run_job(client: &mut Client, command: &str) -> io::Result<bool> {
-    let accepted = !client.try_run(command)?.is_error();
-    loop {
-        let info = client.try_run("INFO persistence")?.text();
-        if !info.contains("_in_progress:1") {
-            return Ok(accepted && info.contains("rdb_last_bgsave_status:ok"));
-        }
-        thread::sleep(Duration::from_millis(2));
-    }
-}
-
-#[track_caller]
-fn assert_covers(found: Counts, promised: Counts, what: &str) {
-    let covered = found.iter().zip(promised).all(|(&found, promised)| found >= promised);
-    assert!(covered, "lost {what}: {promised:?} transactions were promised, {found:?} are left");
 }
 
 fn last_before(observations: &[(Instant, Counts)], limit: Instant) -> Counts {
@@ -175,28 +145,11 @@ fn last_before(observations: &[(Instant, Counts)], limit: Instant) -> Counts {
 
 fn check_promises(recovered: Counts, testimony: &Testimony, policy: Policy) {
     let limit = testimony.cut_at - policy.grace;
-    let acknowledged = std::array::from_fn(|writer| {
-        let last = testimony.acknowledged[writer].iter().rfind(|reply| reply.at < limit);
-        last.map_or(0, |reply| reply.number)
-    });
+    let acknowledged = acknowledged_before(&testimony.acknowledged, limit);
     assert_covers(recovered, acknowledged, "acknowledged writes");
     assert_covers(recovered, last_before(&testimony.read, limit), "writes that had been read");
-    let last_ticket: u64 = recovered.iter().sum();
-    for (replies, count) in testimony.acknowledged.iter().zip(recovered) {
-        let is_prefix =
-            replies.iter().all(|reply| (reply.number <= count) == (reply.ticket <= last_ticket));
-        assert!(is_prefix, "{recovered:?} is not a prefix of the history");
-    }
+    assert_prefix(recovered, &testimony.acknowledged);
     println!("recovered {recovered:?}, promised {acknowledged:?}");
-}
-
-fn check_snapshot(path: &Path, testimony: &Testimony) {
-    let dir = tempfile::tempdir().unwrap();
-    if path.exists() {
-        std::fs::copy(path, dir.path().join("dump.rdb")).unwrap();
-    }
-    let counts = ledger::audit(&mut Server::builder().dir(dir.path()).start().client());
-    assert_covers(counts, last_before(&testimony.saved, testimony.cut_at), "a finished save");
 }
 
 #[test]

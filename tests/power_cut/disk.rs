@@ -1,43 +1,43 @@
 //! A small file system on a loop device, which can lose power, fill up or hang.
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Seek, SeekFrom, Write};
+use std::io::{ErrorKind, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use rustix::fs::{FallocateFlags, fallocate};
 use tempfile::TempDir;
+
+pub use crate::image::FileSystem;
+use crate::image::{self, Image};
 
 const FS_IOC_SHUTDOWN: libc::Ioctl = 0x8004_587D;
 /// Stop at once, writing neither cached data nor the file system's journal.
 const NO_LOG_FLUSH: u32 = 2;
 const FIFREEZE: libc::Ioctl = 0xC004_5877;
 const FITHAW: libc::Ioctl = 0xC004_5878;
-/// XFS refuses anything under 300 MB. The image is sparse.
-const IMAGE_BYTES: u64 = 320 << 20;
-
-#[derive(Clone, Copy, Debug)]
-pub enum FileSystem {
-    Ext4,
-    Xfs,
-}
 
 pub struct Disk {
     home: TempDir,
+    image: Image,
 }
 
 impl Disk {
     pub fn new(file_system: FileSystem) -> Disk {
-        let disk = Disk { home: TempDir::with_prefix("ringkeep-disk-").unwrap() };
-        File::create(disk.image()).unwrap().set_len(IMAGE_BYTES).unwrap();
+        Disk::with_image(|home| {
+            let path = home.join("image");
+            let image = Image { path, file_system, sector_bytes: 512, is_direct: false };
+            image.format();
+            image
+        })
+    }
+
+    /// Mounts the image that `provide` returns. It is given a directory that lasts as long as the disk.
+    pub fn with_image(provide: impl FnOnce(&Path) -> Image) -> Disk {
+        let home = TempDir::with_prefix("ringkeep-disk-").unwrap();
+        let disk = Disk { image: provide(home.path()), home };
         fs::create_dir(disk.root()).unwrap();
-        let (mkfs, options): (_, &[&str]) = match file_system {
-            FileSystem::Ext4 => ("mkfs.ext4", &["-q", "-m", "0", "-b", "4096"]),
-            FileSystem::Xfs => ("mkfs.xfs", &["-q"]),
-        };
-        run(Command::new(mkfs).args(options).arg(disk.image()));
         disk.mount();
         disk
     }
@@ -53,8 +53,22 @@ impl Disk {
 
     /// Mounts the device again. Whoever had files open on it must have exited.
     pub fn power_on(&self) {
-        assert!(self.unmount(), "the disk is still in use");
+        self.unmount();
         self.mount();
+    }
+
+    pub fn mount(&self) {
+        self.image.mount(&self.root());
+    }
+
+    pub fn unmount(&self) {
+        assert!(image::unmount(&self.root()), "the disk is still in use");
+    }
+
+    /// Whether the file system has given up, so that only a remount helps. Syncs nothing.
+    pub fn has_aborted(&self) -> bool {
+        tempfile::tempfile_in(self.root())
+            .is_err_and(|error| error.kind() != ErrorKind::StorageFull)
     }
 
     /// Makes every write wait until the result is dropped.
@@ -67,42 +81,9 @@ impl Disk {
     /// Takes all free space until the result is dropped.
     pub fn fill(&self) -> Ballast {
         self.own_mount().expect("not our mount");
-        let path = self.root().join("ballast");
-        let mut file = File::create(&path).unwrap();
-        let mut size = 0;
-        for step in [16 << 20, 1 << 20, 64 << 10, 4 << 10] {
-            while fallocate(&file, FallocateFlags::empty(), size, step).is_ok() {
-                size += step;
-            }
-        }
-        file.seek(SeekFrom::End(0)).unwrap();
-        let error = loop {
-            if let Err(error) = file.write_all(&[1; 4096]) {
-                break error;
-            }
-        };
-        assert_eq!(error.kind(), ErrorKind::StorageFull);
-        Ballast(path)
-    }
-
-    fn image(&self) -> PathBuf {
-        self.home.path().join("image")
-    }
-
-    /// With `-o loop`, unmounting also detaches the device.
-    fn mount(&self) {
-        run(Command::new("mount").args(["-o", "loop"]).arg(self.image()).arg(self.root()));
-    }
-
-    /// A killed process's ring lets go of its files a moment after the process is gone.
-    fn unmount(&self) -> bool {
-        (0..500).any(|_| {
-            let done = Command::new("umount").arg(self.root()).output().unwrap().status.success();
-            if !done {
-                std::thread::sleep(std::time::Duration::from_millis(20));
-            }
-            done
-        })
+        let ballast = Ballast(self.root().join("ballast"));
+        ballast.top_up();
+        ballast
     }
 
     /// The mount point, only if it is the loop device that our own image backs. Were the mount
@@ -114,16 +95,13 @@ impl Disk {
         let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
         let backing = format!("/sys/dev/block/{major}:{minor}/loop/backing_file");
         let backing = fs::read_to_string(backing).ok()?;
-        (Path::new(backing.trim_end()) == self.image().canonicalize().ok()?).then_some(mount)
+        (Path::new(backing.trim_end()) == self.image.path.canonicalize().ok()?).then_some(mount)
     }
 }
 
 impl Drop for Disk {
     fn drop(&mut self) {
-        if !self.unmount() {
-            self.home.disable_cleanup(true);
-            eprintln!("could not unmount {}", self.root().display());
-        }
+        image::unmount_or_keep(&self.root(), &mut self.home);
     }
 }
 
@@ -137,10 +115,33 @@ impl Drop for Hang {
 
 pub struct Ballast(PathBuf);
 
+impl Ballast {
+    /// Takes whatever has become free.
+    pub fn top_up(&self) {
+        let mut file = File::options().create(true).append(true).open(&self.0).unwrap();
+        let mut size = file.metadata().unwrap().len();
+        for step in [16 << 20, 1 << 20, 64 << 10, 4 << 10] {
+            while fallocate(&file, FallocateFlags::empty(), size, step).is_ok() {
+                size += step;
+            }
+        }
+        let error = loop {
+            if let Err(error) = file.write_all(&[1; 4096]) {
+                break error;
+            }
+        };
+        assert_eq!(error.kind(), ErrorKind::StorageFull);
+    }
+}
+
 impl Drop for Ballast {
     /// Truncating frees the blocks at once; XFS frees those of a deleted file in the background.
     fn drop(&mut self) {
-        File::create(&self.0).unwrap().sync_all().unwrap();
+        let freed = File::create(&self.0).and_then(|file| file.sync_all());
+        // A second panic would abort the process, and leave the disk mounted.
+        if !std::thread::panicking() {
+            freed.unwrap();
+        }
     }
 }
 
@@ -150,11 +151,6 @@ fn control(mount: &File, request: libc::Ioctl, mut argument: u32) -> std::io::Re
         0 => Ok(()),
         _ => Err(std::io::Error::last_os_error()),
     }
-}
-
-fn run(command: &mut Command) {
-    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Real power cuts, full disks and hung disks, on loop devices.
+//! Real power cuts, and disks that are full, hung or failing, on loop devices.
 //!
 //! `RINGKEEP_POWER_CUTS` sets the number of cuts, and `RINGKEEP_SEED` repeats a run's choices.
 
@@ -8,4 +8,12 @@ mod support;
 mod cuts;
 mod disk;
 mod faults;
+mod image;
+mod jobs;
 mod ledger;
+mod promises;
+
+fn setting<T: std::str::FromStr>(name: &str) -> Option<T> {
+    let value = std::env::var(name).ok()?;
+    Some(value.parse().unwrap_or_else(|_| panic!("{name} cannot be {value:?}")))
+}
