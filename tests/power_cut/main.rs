@@ -1,11 +1,13 @@
 //! Real power cuts, and disks that are full, hung or failing, on loop devices.
 //!
 //! `RINGKEEP_POWER_CUTS` sets the number of cuts, and `RINGKEEP_SEED` repeats a run's choices.
+//! The runs on a failing device have their own settings: see [`device`].
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod cuts;
+mod device;
 mod disk;
 mod faults;
 mod image;
