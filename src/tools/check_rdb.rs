@@ -5,11 +5,14 @@ use std::collections::{BTreeMap, BinaryHeap};
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde_json::json;
 
+use super::rdb_cost::RdbCost;
+use super::remains::SeenNames;
 use super::{Console, Report, ToolError};
-use crate::rdb::{self, Entry, Problem, Reader, Record, printable_key};
+use crate::rdb::{self, Problem, Reader, Record, printable_key};
 use crate::types::Kind;
 
 const READ_BYTES: usize = 256 * 1024;
@@ -29,13 +32,21 @@ pub fn run(options: &Options, console: &Console) -> Result<Report, ToolError> {
     let file_bytes = file.metadata().map_err(ToolError::cannot("inspect", path))?.len();
     let progress = console.progress("checking", file_bytes);
     let mut summary = Summary::default();
-    let source = BufReader::with_capacity(READ_BYTES, progress.wrap_read(file));
+    let source = BufReader::with_capacity(READ_BYTES, progress.wrap_read(&file));
     let outcome = summary.read(source, options.top);
     if let Err(Problem::Io(error)) = outcome.as_ref().map_err(rdb::Error::problem) {
-        return Err(ToolError::Failed(format!("cannot read {}: {error}", path.display())));
+        return Err(ToolError::Failed(format!(
+            "cannot read {}: {error}; `ringkeep salvage` reads around bad sectors",
+            path.display()
+        )));
     }
     let outcome = outcome.map(|rdb_bytes| file_bytes.saturating_sub(rdb_bytes));
-    let (text, json) = (summary.text(&outcome), summary.json(&outcome));
+    let commands_may_follow = path.extension().is_none_or(|extension| extension != "rdb");
+    let cost = outcome.is_err().then(|| RdbCost::of(&(Arc::new(file) as _), commands_may_follow));
+    let cost = cost.transpose().map_err(ToolError::cannot("read", path))?;
+    let (mut text, mut json) = (summary.text(&outcome), summary.json(&outcome));
+    json["cut"] = cost.as_ref().map(RdbCost::json).into();
+    text.extend(cost.map(|cost| format!("\n{cost}.")));
     Ok(Report { sound: outcome.is_ok(), text: format!("{}: {text}", path.display()), json })
 }
 
@@ -69,21 +80,6 @@ struct BigKey {
     len: usize,
 }
 
-/// Finds repeated keys, which servers refuse, by 128-bit fingerprints instead of whole names.
-#[derive(Default)]
-struct SeenNames {
-    hashers: [ahash::RandomState; 2],
-    fingerprints: ahash::HashSet<[u64; 2]>,
-}
-
-impl SeenNames {
-    fn insert(&mut self, entry: &Entry) -> bool {
-        let fingerprint =
-            self.hashers.each_ref().map(|state| state.hash_one((entry.db, entry.key)));
-        self.fingerprints.insert(fingerprint)
-    }
-}
-
 impl Summary {
     /// Returns the length of the RDB.
     fn read(&mut self, source: impl BufRead, top: usize) -> rdb::Result<u64> {
@@ -99,7 +95,7 @@ impl Summary {
                 Record::ResizeDb { .. } => {}
                 Record::Entry(entry) if entry.value.is_empty_collection() => {}
                 Record::Entry(entry) => {
-                    if !self.names.insert(&entry) {
+                    if !self.names.insert(entry.db, entry.key) {
                         return Err(rdb::Error::repeated_key(entry.offset, entry.key));
                     }
                     self.expiring += u64::from(entry.expiry_ms.is_some());

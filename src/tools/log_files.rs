@@ -90,12 +90,12 @@ pub fn buffered(file: &Arc<dyn File>) -> BufReader<FileReader> {
 }
 
 /// Our increments open with an empty batch that has the time.
-fn opening_time_ms(increment: Arc<dyn File>) -> Option<u64> {
+pub fn opening_time_ms(increment: Arc<dyn File>) -> Option<u64> {
     let mut reader = aof::Reader::new(increment, 0).ok()?;
     reader.next_span().ok()?.filter(|span| span.bytes.is_empty())?.time_ms
 }
 
-fn creation_time_ms(base: Arc<dyn File>) -> Option<u64> {
+pub fn creation_time_ms(base: Arc<dyn File>) -> Option<u64> {
     let mut reader = rdb::Reader::new(buffered(&base), false).ok()?;
     loop {
         let Record::Aux { name, value } = reader.next_record().ok()?? else { return None };
@@ -110,12 +110,12 @@ pub fn is_snapshot(path: &Path) -> bool {
     path.file_stem().and_then(|stem| Path::new(stem).extension()).is_some_and(|kind| kind == "base")
 }
 
-fn is_manifest(path: &Path) -> bool {
+pub fn is_manifest(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension == "manifest")
 }
 
 /// Leaves out the draft that a change of the manifest begins with.
-fn manifests_in(disk: &dyn Disk, dir: &Path) -> Result<Vec<PathBuf>, ToolError> {
+pub fn manifests_in(disk: &dyn Disk, dir: &Path) -> Result<Vec<PathBuf>, ToolError> {
     let is_draft = |path: &Path| {
         path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"temp-"))
     };

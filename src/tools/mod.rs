@@ -1,12 +1,16 @@
-//! The subcommands: offline checks and repair, point-in-time restore, and backup.
+//! The subcommands: offline checks and repair, point-in-time restore, salvage and backup.
 
 mod backup;
 mod check_aof;
 mod check_rdb;
 mod console;
+mod data_set;
 mod log_files;
 mod moment;
+mod rdb_cost;
+mod remains;
 mod restore;
+mod salvage;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -37,6 +41,8 @@ enum Tool {
     CheckAof(check_aof::Options),
     /// Write the data as it stood at a time, or before the last flush, to a new RDB
     Restore(restore::Options),
+    /// Write all that can still be read of a damaged RDB or log to a new RDB
+    Salvage(salvage::Options),
     /// Copy a running server's data into a directory, verify the copy and thin out older ones
     Backup(backup::Options),
 }
@@ -94,6 +100,7 @@ impl Tool {
             Tool::CheckRdb(options) => check_rdb::run(options, console),
             Tool::CheckAof(options) => check_aof::run(options, console),
             Tool::Restore(options) => restore::run(options, console),
+            Tool::Salvage(options) => salvage::run(options, console),
             Tool::Backup(options) => backup::run(options, console),
         }
     }

@@ -2,23 +2,18 @@
 
 use std::io;
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde_json::json;
 
+use super::data_set::{DataSet, refuse_existing};
 use super::log_files::{EARLY_ZEROS, LogFiles, buffered, is_snapshot};
 use super::moment::{Moment, show_time};
 use super::{Console, Report, ToolError};
 use crate::aof::{self, Fault, FaultKind, Loader, Reader, Span, Target};
-use crate::config::Config;
 use crate::io::{File, Open};
 use crate::rdb;
-use crate::server::Server;
-use crate::snapshot::{Plan, Snapshot};
-
-/// The most that `databases` allows, since a log does not say how many its server had.
-const DATABASES: usize = 1024;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("point").required(true))]
@@ -47,21 +42,16 @@ enum Stop {
 
 pub fn run(options: &Options, console: &Console) -> Result<Report, ToolError> {
     let output = &options.output;
-    if output.symlink_metadata().is_ok() {
-        return Err(ToolError::Usage(format!("{} exists already", output.display())));
-    }
+    refuse_existing(output)?;
     let generations = LogFiles::find(&options.source)?.widened()?.generations()?;
     let (log, stop) = match options.at {
         Some(moment) => (generation_at(&generations, moment)?, Stop::After(moment)),
         None => last_flush(&generations, console)?,
     };
-    let threads = crate::host::default_threads();
-    let config = Config { databases: DATABASES, threads, ..Config::default() };
-    let server = Server::new(config, Arc::clone(&log.disk))
-        .map_err(|error| ToolError::Failed(error.to_string()))?;
-    let last_write_ms = replay(log, &stop, &server, console)?;
+    let data = DataSet::new(&log.disk)?;
+    let last_write_ms = replay(log, &stop, data.loader(), console)?;
     let (keys, bytes) =
-        write_rdb(&server, output, log.paths.last()).map_err(ToolError::cannot("write", output))?;
+        data.write_rdb(output, log.paths.last()).map_err(ToolError::cannot("write", output))?;
     let path = output.display().to_string();
     let last_write = last_write_ms.map(|ms| format!("; the last write is from {}", show_time(ms)));
     Ok(Report {
@@ -102,34 +92,15 @@ fn last_flush<'a>(
 fn replay(
     log: &LogFiles,
     stop: &Stop,
-    server: &Arc<Server>,
+    loader: Loader,
     console: &Console,
 ) -> Result<Option<u64>, ToolError> {
-    let mut replay =
-        Replay { loader: Loader::new(server), log, stop, last_write_ms: None, untimed: false };
+    let mut replay = Replay { loader, log, stop, last_write_ms: None, untimed: false };
     walk(log, &mut replay, &console.progress("replaying", log.total_bytes()))?;
     if replay.untimed && matches!(stop, Stop::After(_)) {
         return Err(ToolError::Failed("the log has no timestamps to tell that time by".into()));
     }
     Ok(replay.last_write_ms)
-}
-
-/// Returns the numbers of keys and bytes.
-fn write_rdb(
-    server: &Arc<Server>,
-    path: &Path,
-    source: Option<&PathBuf>,
-) -> io::Result<(usize, u64)> {
-    let mut plan = Plan::rdb(&server.settings.get(), &server.disk);
-    plan.functions = server.scripts.libraries();
-    let (keys, snapshot) = server.atomically(|cx| {
-        let keys = (0..DATABASES).map(|db| cx.db.counts(db).keys).sum();
-        (keys, Snapshot::begin(&mut cx.db, plan))
-    });
-    let temp_path = path.with_file_name(format!("temp-restore-{}.rdb", std::process::id()));
-    let file = snapshot?.write_file(&server.keyspace, &server.disk, &temp_path, false)?;
-    source.into_iter().try_for_each(|source| file.share_access_with(source))?;
-    Ok((keys, file.commit(path)?))
 }
 
 trait Visitor {

@@ -1,11 +1,15 @@
-//! `check-aof`, `restore` and `backup`, run as an operator runs them.
+//! The checks, `restore`, `salvage` and `backup`, run as an operator runs them.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod backup;
 mod check_aof;
+mod cost;
+mod faulty_disk;
 mod restore;
+mod salvage_log;
+mod salvage_rdb;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -86,9 +90,13 @@ fn mark_time() -> String {
     format!("{}.{:03}", now.as_secs(), now.subsec_millis())
 }
 
+fn position_of(bytes: &[u8], text: &str) -> usize {
+    memchr::memmem::find(bytes, text.as_bytes()).expect("the text is not there")
+}
+
 fn replace_in(path: &Path, from: &str, to: &str) {
     let bytes = fs::read(path).unwrap();
-    let at = memchr::memmem::find(&bytes, from.as_bytes()).expect("the text is not there");
+    let at = position_of(&bytes, from);
     fs::write(path, [&bytes[..at], to.as_bytes(), &bytes[at + from.len()..]].concat()).unwrap();
 }
 
@@ -103,6 +111,15 @@ fn serve(path: &Path) -> Server {
     fs::copy(path, server.dir().join("dump.rdb")).unwrap();
     server.restart();
     server
+}
+
+/// The report of a salvage that ends with `code`, and a server on its result.
+#[track_caller]
+fn salvaged(dir: &Path, source: &str, code: i32) -> (Value, Server) {
+    let report = tool(dir, &format!("salvage {source} --output salvaged.rdb --json")).json(code);
+    let server = serve(&dir.join("salvaged.rdb"));
+    fs::remove_file(dir.join("salvaged.rdb")).unwrap();
+    (report, server)
 }
 
 fn keys(server: &Server) -> Vec<String> {

@@ -13,6 +13,7 @@ use crate::io::{Disk, File, Open};
 use crate::rdb::{self, Problem};
 use crate::tools::log_files::{EARLY_ZEROS, LogFiles, buffered};
 use crate::tools::moment::{Moment, show_time};
+use crate::tools::rdb_cost::RdbCost;
 use crate::tools::{Console, ToolError};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +48,7 @@ pub struct Finding {
     pub times_ms: Option<(u64, u64)>,
     /// The offset of the first batch that is later than the moment asked about.
     pub later_offset: Option<u64>,
+    pub rdb_cost: Option<RdbCost>,
 }
 
 pub fn inspect(
@@ -80,6 +82,8 @@ impl Finding {
         finding.size = size;
         let file = disk.open(path, Open::Read)?;
         if aof::starts_with_rdb(&*file)? && !finding.read_rdb(&file, progress)? {
+            let commands_may_follow = path.extension().is_none_or(|extension| extension != "rdb");
+            finding.rdb_cost = Some(RdbCost::of(&file, commands_may_follow)?);
             return Ok(finding);
         }
         let mut reader = Reader::new(Arc::clone(&file), finding.rdb_bytes)?;
@@ -152,6 +156,7 @@ impl Finding {
             "first_bad_offset": trouble.map(|_| self.end),
             "bytes": self.size,
             "rdb_bytes": self.rdb_bytes,
+            "rdb_cut": self.rdb_cost.as_ref().map(RdbCost::json),
             "padding_bytes": self.padding_bytes(),
             "commands": self.commands,
             "first_time_ms": self.times_ms.map(|(first, _)| first),
@@ -169,6 +174,9 @@ impl fmt::Display for Finding {
                 write!(out, "{} at offset {} of {}: {reason}", trouble.name(), self.end, self.size)?
             }
             None => write!(out, "ok, {} bytes", self.end)?,
+        }
+        if let Some(cost) = &self.rdb_cost {
+            write!(out, "; {cost}")?;
         }
         if self.rdb_bytes > 0 {
             write!(out, "; an RDB")?;

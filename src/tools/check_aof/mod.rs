@@ -1,12 +1,17 @@
 //! `ringkeep check-aof`: the verdict on an append-only log, and its repair.
 
+mod cost;
+mod distinct;
 mod inspect;
+mod keeper;
 
 use std::path::PathBuf;
 
 use serde_json::json;
 
+use self::cost::Cost;
 use self::inspect::{Finding, Trouble, inspect};
+use self::keeper::Keeper;
 use super::log_files::{LogFiles, is_snapshot};
 use super::moment::{Moment, show_time};
 use super::{Console, Report, ToolError};
@@ -26,6 +31,9 @@ pub struct Options {
     /// Renew the checksums of files that were edited on purpose. The originals are kept
     #[arg(long, group = "change")]
     accept_edits: bool,
+    /// Keep what is cut in this directory. Without it, a full volume falls back on TMPDIR or /var/tmp
+    #[arg(long, value_name = "DIR", requires = "change", conflicts_with = "accept_edits")]
+    keep_in: Option<PathBuf>,
     /// Do not ask before --fix cuts
     #[arg(long, short)]
     yes: bool,
@@ -33,8 +41,9 @@ pub struct Options {
 
 pub fn run(options: &Options, console: &Console) -> Result<Report, ToolError> {
     let log = LogFiles::find(&options.path)?;
+    let mut keeper = Keeper::new(options.keep_in.as_deref())?;
     if !(options.fix || options.accept_edits || options.truncate_to_timestamp.is_some()) {
-        return Ok(report(&inspect(&log, None, console)?, &[]));
+        return report(&log, &inspect(&log, None, console)?, &keeper, None);
     }
     let LogFiles { disk, manifest, .. } = log.widened()?;
     let lock_path = manifest.unwrap_or_else(|| options.path.clone());
@@ -42,57 +51,89 @@ pub fn run(options: &Options, console: &Console) -> Result<Report, ToolError> {
     // Listed only now: until the lock was ours, a server could still change the manifest.
     let log = LogFiles::find(&lock_path)?;
     let findings = inspect(&log, options.truncate_to_timestamp, console)?;
-    let kept = match options.truncate_to_timestamp {
-        Some(moment) => truncate(&log, &findings, moment)?,
-        None if options.accept_edits => accept_edits(&log, &findings)?,
-        None => fix(&log, &findings, |question| options.yes || console.confirm(question))?,
-    };
-    Ok(report(&inspect(&log, None, console)?, &kept))
-}
-
-fn report(findings: &[Finding], kept: &[PathBuf]) -> Report {
-    let sound = findings.iter().all(|finding| finding.trouble.is_none());
-    let kept: Vec<_> = kept.iter().map(|path| path.display().to_string()).collect();
-    let mut lines: Vec<_> = kept.iter().map(|path| format!("Kept aside: {path}")).collect();
-    lines.extend(findings.iter().map(Finding::to_string));
-    lines.push(format!("The log is {}.", if sound { "valid" } else { "not valid" }));
-    let files: Vec<_> = findings.iter().map(Finding::json).collect();
-    Report {
-        sound,
-        text: lines.join("\n"),
-        json: json!({ "valid": sound, "files": files, "kept": kept }),
+    let mut removed = None;
+    match options.truncate_to_timestamp {
+        Some(moment) => removed = truncate(&log, &findings, moment, &mut keeper)?,
+        None if options.accept_edits => keeper.kept = accept_edits(&log, &findings)?,
+        None => {
+            let confirm = |question: &str| options.yes || console.confirm(question);
+            removed = fix(&log, &findings, confirm, &mut keeper)?;
+        }
     }
+    report(&log, &inspect(&log, None, console)?, &keeper, removed)
 }
 
-/// Each of these changes returns the files in which it kept what it removed.
+/// `removed` is the cost of the cut that was made, if one was.
+fn report(
+    log: &LogFiles,
+    findings: &[Finding],
+    keeper: &Keeper,
+    removed: Option<Cost>,
+) -> Result<Report, ToolError> {
+    let faulty = from_first_fault(findings);
+    let cuts = faulty.first().and_then(|first| cuts_from(faulty, first.end).ok());
+    let needed = cuts.map(|cuts| Cost::of(&*log.disk, &cuts)).transpose()?;
+    let kept: Vec<_> = keeper.kept.iter().map(|path| path.display().to_string()).collect();
+    let mut lines: Vec<_> = kept.iter().map(|path| format!("Kept aside: {path}")).collect();
+    lines.extend(keeper.spare_dir.iter().map(|dir| {
+        format!("There was no room beside the log. Move {} to a lasting place.", dir.display())
+    }));
+    lines.extend(removed.iter().map(|cost| format!("The cut removed {cost}.")));
+    lines.extend(findings.iter().map(Finding::to_string));
+    lines.extend(needed.iter().map(forecast));
+    if needed.is_none() && !faulty.is_empty() {
+        lines.push("No cut helps. `ringkeep salvage` saves what can still be read.".into());
+    }
+    lines.push(format!("The log is {}.", if faulty.is_empty() { "valid" } else { "not valid" }));
+    let json = json!({
+        "valid": faulty.is_empty(),
+        "files": Vec::from_iter(findings.iter().map(Finding::json)),
+        "kept": kept,
+        "cut": needed.or(removed).as_ref().map(Cost::json),
+    });
+    Ok(Report { sound: faulty.is_empty(), text: lines.join("\n"), json })
+}
+
+fn forecast(cost: &Cost) -> String {
+    let way_out = "\n`ringkeep salvage` keeps those commands, in a state that never existed.";
+    format!("A cut would lose {cost}.{}", if cost.has_readable_commands() { way_out } else { "" })
+}
+
+fn from_first_fault(findings: &[Finding]) -> &[Finding] {
+    &findings[findings.iter().take_while(|finding| finding.trouble.is_none()).count()..]
+}
+
+/// Like `truncate`, returns what the cut cost, if more than padding was cut.
 fn fix(
     log: &LogFiles,
     findings: &[Finding],
     confirm: impl FnOnce(&str) -> bool,
-) -> Result<Vec<PathBuf>, ToolError> {
-    let sound_count = findings.iter().take_while(|finding| finding.trouble.is_none()).count();
-    let (sound, rest) = findings.split_at(sound_count);
+    keeper: &mut Keeper,
+) -> Result<Option<Cost>, ToolError> {
+    let rest = from_first_fault(findings);
+    let sound = &findings[..findings.len() - rest.len()];
     let mut cuts: Vec<_> = sound.iter().map(|finding| (finding, finding.end)).collect();
-    if let Some(faulty) = rest.first() {
-        let losses = cuts_from(rest, faulty.end)?;
-        let describe = |(finding, offset): &(&Finding, u64)| {
-            let (path, size) = (finding.path.display(), finding.size);
-            format!("This will shrink {path} from {size} to {offset} bytes.\n")
-        };
-        let plan: String = losses.iter().map(describe).collect();
-        if !confirm(&format!("{faulty}\n{plan}What is cut is kept beside the log.")) {
-            return Ok(Vec::new());
-        }
-        cuts.extend(losses);
+    let Some(faulty) = rest.first() else { return apply(log, &cuts, keeper).map(|()| None) };
+    let losses = cuts_from(rest, faulty.end)?;
+    let cost = Cost::of(&*log.disk, &losses)?;
+    let describe = |(finding, offset): &(&Finding, u64)| {
+        let (path, size) = (finding.path.display(), finding.size);
+        format!("This will shrink {path} from {size} to {offset} bytes.\n")
+    };
+    let plan: String = losses.iter().map(describe).collect();
+    if !confirm(&format!("{faulty}\n{plan}{}\n{}", forecast(&cost), keeper.promise())) {
+        return Ok(None);
     }
-    apply(log, &cuts)
+    cuts.extend(losses);
+    apply(log, &cuts, keeper).map(|()| Some(cost))
 }
 
 fn truncate(
     log: &LogFiles,
     findings: &[Finding],
     moment: Moment,
-) -> Result<Vec<PathBuf>, ToolError> {
+    keeper: &mut Keeper,
+) -> Result<Option<Cost>, ToolError> {
     if let Some(base_ms) = log.base_time_ms().filter(|&base_ms| base_ms > moment.last_ms) {
         return Err(ToolError::Failed(format!(
             "the log's base is from {}; `ringkeep restore` reaches further back if \
@@ -104,13 +145,18 @@ fn truncate(
         return Err(ToolError::Failed("the log has no timestamps".into()));
     }
     let stops = |finding: &Finding| finding.later_offset.is_some() || finding.trouble.is_some();
-    let Some(index) = findings.iter().position(stops) else { return Ok(Vec::new()) };
+    let Some(index) = findings.iter().position(stops) else { return Ok(None) };
     match findings[index].later_offset {
-        Some(offset) => apply(log, &cuts_from(&findings[index..], offset)?),
+        Some(offset) => {
+            let cuts = cuts_from(&findings[index..], offset)?;
+            let cost = Cost::of(&*log.disk, &cuts)?;
+            apply(log, &cuts, keeper).map(|()| Some(cost))
+        }
         None => Err(ToolError::Damaged(format!("before that time, {}", findings[index]))),
     }
 }
 
+/// Returns the files in which it kept the originals.
 fn accept_edits(log: &LogFiles, findings: &[Finding]) -> Result<Vec<PathBuf>, ToolError> {
     let is_edited =
         |finding: &&Finding| matches!(finding.trouble, Some((Trouble::Damaged | Trouble::Torn, _)));
@@ -134,7 +180,8 @@ fn cuts_from(findings: &[Finding], offset: u64) -> Result<Vec<(&Finding, u64)>, 
         let is_lost = matches!(finding.trouble, Some((Trouble::Missing | Trouble::DamagedRdb, _)));
         if is_lost || is_snapshot(&finding.path) {
             return Err(ToolError::Damaged(format!(
-                "{finding}\nNo cut can repair that, and nothing was changed. Restore a backup."
+                "{finding}\nNo cut can repair that, and nothing was changed. \
+                 Restore a backup, or save what is left with `ringkeep salvage`."
             )));
         }
     }
@@ -142,11 +189,7 @@ fn cuts_from(findings: &[Finding], offset: u64) -> Result<Vec<(&Finding, u64)>, 
 }
 
 /// Last file first, so that an interruption leaves no hole in the history.
-fn apply(log: &LogFiles, cuts: &[(&Finding, u64)]) -> Result<Vec<PathBuf>, ToolError> {
-    let cut = |(Finding { path, .. }, offset): &(&Finding, u64)| {
-        aof::cut_tail(&log.disk, path, *offset, None)
-            .map_err(ToolError::cannot("cut", path))
-            .transpose()
-    };
-    cuts.iter().rev().filter(|(finding, offset)| *offset < finding.size).filter_map(cut).collect()
+fn apply(log: &LogFiles, cuts: &[(&Finding, u64)], keeper: &mut Keeper) -> Result<(), ToolError> {
+    let mut cuts = cuts.iter().rev().filter(|(finding, offset)| *offset < finding.size);
+    cuts.try_for_each(|(finding, offset)| keeper.cut(&log.disk, &finding.path, *offset))
 }
