@@ -13,6 +13,7 @@ mod load;
 mod plan;
 mod probes;
 mod run;
+mod scenarios;
 mod self_test;
 mod template;
 mod trace;
@@ -28,10 +29,11 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
 use crate::setting;
+use plan::{Event, Setup};
 use run::Run;
 use trace::Trace;
 
-const DEFAULT_SEEDS: Range<u64> = 0..40;
+const DEFAULT_SEEDS: Range<u64> = 0..56;
 const DEFAULT_PARALLEL_RUNS: usize = 4;
 
 fn seeds() -> Range<u64> {
@@ -42,11 +44,11 @@ fn seeds() -> Range<u64> {
     parse(start)..parse(end)
 }
 
-fn passes(seed: u64) -> bool {
-    let (setup, events) = plan::plan(seed);
+/// Prints what happened if a check fails.
+fn passes(seed: u64, setup: &Setup, events: &[Event]) -> bool {
     let mut trace = Trace::new();
     let outcome = thread::scope(|scope| {
-        let play = || Run::new(seed, &setup, &mut trace).play(&events);
+        let play = || Run::new(seed, setup, &mut trace).play(events);
         thread::Builder::new()
             .name(format!("seed {seed}"))
             .spawn_scoped(scope, play)
@@ -54,7 +56,7 @@ fn passes(seed: u64) -> bool {
             .join()
     });
     if outcome.is_err() {
-        println!("FAILED: RINGKEEP_DEVICE_RUNS={seed}..{}\n{setup:?}\n{}", seed + 1, trace.text);
+        println!("FAILED: seed {seed}\n{setup:?}\n{}", trace.text);
     }
     outcome.is_ok()
 }
@@ -79,8 +81,12 @@ fn no_promise_is_broken() {
     thread::scope(|scope| {
         for _ in 0..setting("RINGKEEP_DEVICE_PARALLEL").unwrap_or(DEFAULT_PARALLEL_RUNS) {
             scope.spawn(|| {
-                let failures = std::iter::from_fn(next_seed).filter(|&seed| !passes(seed));
-                failures.for_each(|seed| failed.lock().push(seed));
+                while let Some(seed) = next_seed() {
+                    let (setup, events) = plan::plan(seed);
+                    if !passes(seed, &setup, &events) {
+                        failed.lock().push(seed);
+                    }
+                }
             });
         }
     });

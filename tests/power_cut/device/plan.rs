@@ -43,6 +43,8 @@ pub enum Event {
     /// Uses up whatever room the server has set aside.
     Flood,
     Free,
+    /// Another program syncs a file, which can store the log's new size without its new bytes.
+    CommitJournal,
     Kill,
     Terminate,
     Remount,
@@ -112,6 +114,9 @@ impl Planner {
                 5..7 => self.fill(),
                 _ => self.job(),
             }
+        }
+        if self.chance(25) {
+            self.push(Event::CommitJournal);
         }
         let cut = self.cut();
         let end = self.pick(&[Event::Kill, Event::Kill, Event::Terminate, cut]);
@@ -210,6 +215,8 @@ impl Planner {
         }
         if self.chance(30) {
             self.push(Event::Terminate);
+        } else if self.chance(40) {
+            self.push(Event::CommitJournal);
         }
         self.empty_page_cache();
         self.push(Event::Start);

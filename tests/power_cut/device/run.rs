@@ -96,6 +96,7 @@ impl<'a> Run<'a> {
             },
             Event::Flood => probes::flood(self.server()),
             Event::Free => self.ballast = None,
+            Event::CommitJournal => self.volume.commit_journal(),
             Event::Kill => self.kill(),
             Event::Terminate => self.terminate(),
             Event::Remount => self.remount(),

@@ -1,6 +1,8 @@
 //! A real file system on a modelled drive.
 
+use std::fs::File;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -42,6 +44,13 @@ impl Volume {
         let tally = self.drive().tally;
         self.grave_errors_at_mount = tally.grave_errors;
         self.disk.mount();
+    }
+
+    /// Has no effect if the drive refuses it.
+    pub fn commit_journal(&self) {
+        let touch =
+            |root: File| root.set_modified(SystemTime::now()).and_then(|()| root.sync_all());
+        let _ = File::open(self.disk.root()).and_then(touch);
     }
 
     /// Whether the file system has aborted, and the drive gave it cause to.
