@@ -178,8 +178,11 @@ impl Mending {
             ),
             _ => {}
         }
-        // An earlier attempt may have got as far as this.
-        self.disk.open(path, Open::Read)?.sync()
+        // A power cut may have kept writes and lost the size that covered them. Unless a truncation
+        // wipes them from the last block, the next cut could bring them back.
+        let file = self.disk.open(path, Open::Write)?;
+        file.truncate(*offset)?;
+        file.sync()
     }
 
     /// Starts an AOF whose base is a copy of the snapshot, or is empty. A link would let someone

@@ -150,7 +150,7 @@ impl Replay<'_> {
         self.target.load_rdb(file, keep_expired).map_err(|reason| {
             LoadError(format!(
                 "Can't load the RDB {path:?}: {reason}. The file is untouched; \
-                 `ringkeep check-rdb {path:?}` examines it."
+                 `ringkeep check-rdb {path:?}` examines it, and `ringkeep salvage` saves what is left."
             ))
         })
     }
@@ -164,6 +164,7 @@ impl Replay<'_> {
             _ => format!(
                 "Bad file format reading the append only file {path:?}: {fault}. The file is untouched. \
                  `ringkeep check-aof --fix {checked:?}` cuts the log there and keeps what it cuts; \
+                 `ringkeep salvage` also saves what follows the damage; \
                  if the file was edited on purpose, use `ringkeep check-aof --accept-edits {checked:?}`."
             ),
         })

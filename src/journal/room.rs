@@ -89,22 +89,29 @@ impl Journal {
         self.slots.iter().map(|slot| slot.grant.bytes.load(SeqCst)).sum()
     }
 
-    /// Grants or denies each waiting write. `reserve` is given what all grants would come to.
-    pub fn answer_requests(&self, mut reserve: impl FnMut(usize) -> bool) {
+    /// Grants each waiting write that `reserve`, given what all grants would come to, has room for.
+    /// Returns the smallest of the others.
+    pub fn grant_requests(&self, mut reserve: impl FnMut(usize) -> bool) -> Option<usize> {
         let has_requests = &self.shares.has_requests;
         if !has_requests.load(Relaxed) || !has_requests.swap(false, SeqCst) {
-            return;
+            return None;
         }
-        for grant in self.slots.iter().map(|slot| &slot.grant) {
+        let not_granted = |grant: &Grant| {
             let (wanted, held) = (grant.wanted_bytes.swap(0, SeqCst), grant.bytes.load(SeqCst));
-            if wanted <= held {
-                continue;
-            } else if reserve(self.granted_bytes() - held + wanted) {
-                grant.bytes.store(wanted, SeqCst);
-            } else {
-                self.shares.denied_bytes.fetch_min(wanted, SeqCst);
+            let fits = wanted <= held || reserve(self.granted_bytes() - held + wanted);
+            if fits {
+                grant.bytes.fetch_max(wanted, SeqCst);
             }
-        }
+            (!fits).then_some(wanted)
+        };
+        let smallest = self.slots.iter().map(|slot| &slot.grant).filter_map(not_granted).min();
+        self.wake_listeners();
+        smallest
+    }
+
+    /// Refuses the writes of this size or more that do not fit in their lane.
+    pub fn deny(&self, bytes: usize) {
+        self.shares.denied_bytes.fetch_min(bytes, SeqCst);
         self.wake_listeners();
     }
 

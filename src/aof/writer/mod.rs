@@ -143,6 +143,9 @@ impl Writer {
             self.reserve.maintain(&mut log.file, &self.aof.journal, taken, self.aof.disk.now());
         }
         self.publish(policy, replication);
+        if let Some(bytes) = self.reserve.denial.take() {
+            self.aof.journal.deny(bytes);
+        }
         if self.failure.is_none() {
             self.start_sync_if_due(policy);
         }

@@ -24,6 +24,8 @@ pub struct Reserve {
     /// A write of this size was denied, and there has been no room for it since.
     denied_bytes: u64,
     last_error: String,
+    /// A denial that is passed on only after the shortage that it may have caused.
+    pub denial: Option<usize>,
     /// Why writes have to be refused.
     pub shortage: Option<String>,
 }
@@ -84,15 +86,14 @@ impl Reserve {
         // The lanes keep their claim on half of the room that there is.
         let granted_bytes = self.answers_end_at.map_or(0, |_| journal.granted_bytes() as u64);
         let kept = (file.reserved.saturating_sub(end + granted_bytes) / 2).max(least);
-        journal.answer_requests(|bytes| {
+        self.denial = journal.grant_requests(|bytes| {
             self.answers_end_at.get_or_insert(now + RETRY_INTERVAL);
-            let has_room = self.extend(file, end + bytes as u64 + kept);
-            if !has_room {
-                self.denied_bytes = (bytes as u64).min(ORDINARY_WRITE_BYTES);
-                log::debug!("The AOF has no room for a write of {bytes} bytes");
-            }
-            has_room
+            self.extend(file, end + bytes as u64 + kept)
         });
+        if let Some(bytes) = self.denial {
+            self.denied_bytes = (bytes as u64).min(ORDINARY_WRITE_BYTES);
+            log::debug!("The AOF has no room for a write of {bytes} bytes");
+        }
     }
 
     fn extend(&mut self, file: &mut Increment, end: u64) -> bool {

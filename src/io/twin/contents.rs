@@ -94,13 +94,12 @@ impl Contents {
         self.reserved = 0;
         self.deaf_blocks.retain(|&block| block * BLOCK_BYTES < size);
         self.written_blocks.retain(|&block| block * BLOCK_BYTES < size);
-        if size < old_size {
-            self.soil(size..old_size, call);
-        }
+        self.soil(size..old_size.max(size).next_multiple_of(BLOCK_BYTES), call);
     }
 
     /// Stores what calls up to `horizon` changed.
     pub fn sync(&mut self, horizon: u64) {
+        let was_dirty = !self.dirty.is_empty();
         for (index, mut versions) in mem::take(&mut self.dirty) {
             if let Some(sector) = take_until(&mut versions, horizon) {
                 self.store(index, &sector);
@@ -110,7 +109,7 @@ impl Contents {
             }
         }
         self.stored_size = take_until(&mut self.dirty_sizes, horizon).unwrap_or(self.stored_size);
-        if self.dirty_sizes.is_empty() {
+        if was_dirty && self.dirty_sizes.is_empty() {
             self.stored.truncate(self.stored_size.next_multiple_of(SECTOR_BYTES));
         }
     }
@@ -152,8 +151,9 @@ impl Contents {
         let choice =
             if random.bool() { sizes.last() } else { sizes.get(random.usize(..=sizes.len())) };
         self.stored_size = choice.map_or(self.stored_size, |&(_, size)| size);
-        self.stored.resize(self.stored_size, 0);
-        self.visible.clone_from(&self.stored);
+        // What the last block holds past the size stays on the device.
+        self.stored.resize(self.stored_size.next_multiple_of(BLOCK_BYTES), 0);
+        self.visible = self.stored[..self.stored_size].to_vec();
         self.written_blocks.retain(|&block| block * BLOCK_BYTES < self.stored_size);
     }
 
