@@ -41,7 +41,7 @@ pub struct Finding {
     pub size: u64,
     /// The length of the RDB that the file starts with, if it does.
     pub rdb_bytes: u64,
-    /// Where the sound part ends: at the trouble, if there is any, or else at the zero padding.
+    /// Where the sound part ends: at the trouble, if there is any, or else at the filler.
     pub end: u64,
     pub trouble: Option<(Trouble, String)>,
     pub commands: u64,
@@ -142,7 +142,7 @@ impl Finding {
         Ok(())
     }
 
-    /// The zeros that a running server keeps ahead of its writes, and that a crash leaves there.
+    /// The filler that a running server keeps ahead of its writes, and that a crash leaves there.
     pub fn padding_bytes(&self) -> u64 {
         if self.trouble.is_some() { 0 } else { self.size.saturating_sub(self.end) }
     }
@@ -188,7 +188,7 @@ impl fmt::Display for Finding {
             write!(out, "; {} to {}", show_time(first), show_time(last))?;
         }
         if self.padding_bytes() > 0 {
-            write!(out, "; then {} zero bytes, which --fix trims for Redis", self.padding_bytes())?;
+            write!(out, "; then {} bytes of filler or zeros, which --fix trims for Redis", self.padding_bytes())?;
         }
         Ok(())
     }
