@@ -5,7 +5,7 @@ mod common;
 use std::hint::black_box;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
-use ringkeep::internals::rdb::{self, Checksum, Encoder, Format, lzf};
+use ringkeep::internals::codec::rdb::{self, Checksum, Encoder, Format, lzf};
 use ringkeep::internals::types::{Text, ValueRef};
 
 fn random_bytes(len: usize) -> Vec<u8> {
@@ -50,7 +50,7 @@ fn checksums(criterion: &mut Criterion) {
     group.throughput(Throughput::Bytes(bytes.len() as u64));
     group.bench_function("rdb", |bencher| bencher.iter(|| Checksum::of(black_box(&bytes))));
     group.bench_function("aof", |bencher| {
-        bencher.iter(|| ringkeep::internals::aof::Annotation::of(black_box(&bytes)))
+        bencher.iter(|| ringkeep::internals::codec::annotation::Annotation::of(black_box(&bytes)))
     });
 }
 

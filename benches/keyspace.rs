@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use common::{KEYS, TEXT, Worker};
 use criterion::{Criterion, SamplingMode, Throughput, criterion_group, criterion_main};
+use ringkeep::internals::codec::rdb::{Encoder, Format};
 use ringkeep::internals::config::Config;
-use ringkeep::internals::keyspace::{Entry, Frozen, SnapshotSink, Walk};
-use ringkeep::internals::rdb::{Encoder, Format};
+use ringkeep::internals::store::keyspace::{Entry, Frozen, SnapshotSink, Walk};
 
 /// Encodes as a save does, and throws the result away.
 struct Discard(parking_lot::Mutex<Encoder>);
@@ -65,7 +65,7 @@ fn keyspace(criterion: &mut Criterion) {
     let insert = || {
         server.atomically(|cx| cx.db.flush(0));
         // The old keys are freed in the background.
-        while ringkeep::internals::keyspace::pending_free().0 > 0 {
+        while ringkeep::internals::store::keyspace::pending_free().0 > 0 {
             std::thread::yield_now();
         }
         run(&sets)

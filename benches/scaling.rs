@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use common::{PIPELINE, TEXT, Worker};
-use ringkeep::internals::aof;
 use ringkeep::internals::config::Config;
+use ringkeep::internals::persist::aof;
 use ringkeep::internals::server::Server;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{FallocateFlags, fallocate};

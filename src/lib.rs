@@ -1,36 +1,24 @@
 //! Ringkeep: a Redis-compatible server that stays fast while durable.
+//!
+//! The modules are floors, and each imports only from those below it. See `docs/architecture.md`.
 
-mod acl;
-mod aof;
-mod clock;
+mod base;
+mod cli;
+mod codec;
 mod commands;
 mod config;
-mod doorbell;
 mod engine;
-mod glob;
 mod host;
 mod io;
-mod journal;
-mod keyspace;
-mod long_double;
-mod memory;
-mod monitoring;
 mod net;
-mod number;
-mod prefetch;
-mod pubsub;
-mod rdb;
-mod replication;
-mod resp;
+mod persist;
 mod script;
 mod server;
-mod snapshot;
-mod startup;
-mod threads;
-mod tools;
+mod services;
+mod store;
 mod types;
 
-pub use startup::main;
+pub use cli::main;
 
 /// For the benchmarks and fuzz targets only. Nothing here is a stable interface.
 #[cfg(feature = "internals")]
@@ -39,5 +27,5 @@ pub mod internals {
     macro_rules! open {
         ($($module:ident)*) => {$(pub mod $module { pub use crate::$module::*; })*};
     }
-    open!(aof config engine io journal keyspace rdb resp server snapshot types);
+    open!(codec commands config engine io persist server services store types);
 }

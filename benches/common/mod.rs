@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
+use ringkeep::internals::codec::resp::{Limits, Parsed, Reply, RequestParser, write_command};
 use ringkeep::internals::config::Config;
 use ringkeep::internals::engine::{Executor, NoHost, Origin, Session, Step};
 use ringkeep::internals::io::{Backend, SystemDisk};
-use ringkeep::internals::resp::{Limits, Parsed, Reply, RequestParser, write_command};
 use ringkeep::internals::server::Server;
 
 pub const KEYS: usize = 1_000_000;

@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use ringkeep::internals::aof::{Annotation, Fault, FileKey, Manifest, Reader};
+use ringkeep::internals::codec::annotation::{Annotation, FileKey};
+use ringkeep::internals::persist::aof::{Fault, Manifest, Reader};
 
 /// Parts of the input are separated by this byte, which no valid framing needs.
 const SEPARATOR: u8 = 0xFE;

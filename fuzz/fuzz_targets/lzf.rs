@@ -1,7 +1,7 @@
 //! Any input compresses to a block that both decoders restore, and any block decodes safely.
 #![no_main]
 
-use ringkeep::internals::rdb::lzf::{BLOCK_BYTES_MAX, Compressor, EXPANSION_MAX, decompress};
+use ringkeep::internals::codec::rdb::lzf::{BLOCK_BYTES_MAX, Compressor, EXPANSION_MAX, decompress};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((len, input @ [_, ..])) = data.split_first_chunk() else { return };

@@ -3,7 +3,7 @@
 
 use std::io::{BufRead, BufReader};
 
-use ringkeep::internals::rdb::{
+use ringkeep::internals::codec::rdb::{
     Encoder, Format, Reader, Record, Result, dump_value, restore_value,
 };
 use ringkeep::internals::types::ValueRef;

@@ -1,7 +1,7 @@
 //! Requests parse the same however the network cuts them up.
 #![no_main]
 
-use ringkeep::internals::resp::{Limits, Parsed, ProtocolError, RequestParser, write_command};
+use ringkeep::internals::codec::resp::{Limits, Parsed, ProtocolError, RequestParser, write_command};
 
 type Requests = Vec<Vec<Vec<u8>>>;
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::prelude::*;
-use crate::acl::{self, DEFAULT_USER, Denial, Selector};
+use crate::codec::resp::Reply;
+use crate::engine::acl::{self, DEFAULT_USER, Denial, Selector};
 use crate::engine::{Unresolved, all_commands};
-use crate::resp::Reply;
 
 const ANYONE: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE];
 const ADMIN: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];

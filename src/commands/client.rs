@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::connection::check_client_name;
 use super::prelude::*;
+use crate::codec::resp::Protocol;
 use crate::engine::Replies;
-use crate::resp::Protocol;
 use crate::server::{Address, Client, Role, Status, Waiting};
 
 const CONNECTION: &[C] = &[C::CONNECTION];

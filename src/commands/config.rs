@@ -5,9 +5,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::prelude::*;
+use crate::base::glob;
 use crate::config::{self, Access, Config, DIRECTIVES, Directive};
+use crate::host;
 use crate::server::Server;
-use crate::{glob, host};
 
 const ADMIN: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];
 

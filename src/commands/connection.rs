@@ -1,11 +1,12 @@
 //! The commands with which a client sets up and ends its connection.
 
 use super::prelude::*;
-use crate::acl;
+use crate::base::REDIS_VERSION;
+use crate::base::number::parse_i64;
+use crate::codec::resp::Protocol;
+use crate::engine::acl;
 use crate::engine::{Replies, Session};
-use crate::number::parse_i64;
-use crate::resp::Protocol;
-use crate::server::{REDIS_VERSION, Role};
+use crate::server::Role;
 
 const CONNECTION: &[C] = &[C::CONNECTION];
 const ANY_TIME: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::NO_AUTH, F::ALLOW_BUSY];

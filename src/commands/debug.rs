@@ -5,9 +5,9 @@ use std::time::Duration;
 use sha1_smol::Sha1;
 
 use super::prelude::*;
-use crate::keyspace::{Entry, Ttl};
-use crate::rdb::{Encoder, Format};
-use crate::snapshot;
+use crate::codec::rdb::{Encoder, Format};
+use crate::persist::snapshot;
+use crate::store::keyspace::{Entry, Ttl};
 use crate::types::ValueRef;
 
 pub const COMMANDS: &[Command] =
@@ -114,7 +114,7 @@ fn populate(cx: &mut Context, count: &[u8], options: Args) -> CommandResult {
 fn protocol(cx: &mut Context, kind: &[u8]) -> CommandResult {
     let reply = &mut *cx.reply;
     let count_to_three =
-        |reply: &mut crate::resp::Reply| (0..3).for_each(|number| reply.count(number));
+        |reply: &mut crate::codec::resp::Reply| (0..3).for_each(|number| reply.count(number));
     match &kind.to_ascii_lowercase()[..] {
         b"string" => reply.bulk("Hello World"),
         b"integer" => reply.count(12345),

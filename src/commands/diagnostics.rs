@@ -3,9 +3,10 @@
 use std::fmt::Write as _;
 
 use super::prelude::*;
+use crate::base::clock;
+use crate::base::memory;
 use crate::engine::{Registered, all_commands};
 use crate::server::Role;
-use crate::{clock, memory};
 
 const ADMIN: &[F] = &[F::ADMIN, F::LOADING, F::STALE];
 const ADMIN_NO_SCRIPT: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use super::expire::{Deadline, invalid_time};
 use super::prelude::*;
+use crate::base::number::format_int;
+use crate::codec::rdb::{self, PayloadError, Usage};
+use crate::codec::resp::write_command;
 use crate::engine::Access;
-use crate::keyspace::Entry;
-use crate::number::format_int;
-use crate::rdb::{self, PayloadError, Usage};
-use crate::resp::write_command;
-use crate::snapshot::load::restore_usage;
+use crate::persist::snapshot::load::restore_usage;
+use crate::store::keyspace::Entry;
 
 const DEFAULT_TIMEOUT_MS: u64 = 1000;
 const REPLY_BYTES_MAX: u64 = 1024;

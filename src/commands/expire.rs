@@ -1,7 +1,7 @@
 //! Setting, reading and removing the expiry times of keys.
 
 use super::prelude::*;
-use crate::number::format_int;
+use crate::base::number::format_int;
 
 const KEYSPACE: &[C] = &[C::KEYSPACE];
 const READS: &[F] = &[F::READONLY, F::FAST];

@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
 use super::script::{checked_key_count, is_flush_mode, reading_call, subcommand, writing_call};
-use crate::glob;
-use crate::rdb::{self, PayloadError};
-use crate::resp::Reply;
+use crate::base::glob;
+use crate::codec::rdb::{self, PayloadError};
+use crate::codec::resp::Reply;
 use crate::script::{Dialect, Invocation, Library, LibrarySet, Permissions, Policy};
 
 const GROWING: &[F] = &[F::NOSCRIPT, F::WRITE, F::DENYOOM];

@@ -4,12 +4,16 @@ use std::fmt::Write as _;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::prelude::*;
+use crate::base::REDIS_VERSION;
+use crate::base::clock;
+use crate::base::memory;
 use crate::config::Keyword;
 use crate::engine::all_commands;
-use crate::monitoring::fields;
-use crate::pubsub::Space;
-use crate::server::{REDIS_VERSION, Role, Waiting};
-use crate::{clock, keyspace, memory, replication};
+use crate::engine::monitoring::fields;
+use crate::engine::pubsub::Space;
+use crate::server::{Role, Waiting};
+use crate::services::replication;
+use crate::store::keyspace;
 
 pub const COMMANDS: &[Command] =
     &[Command::new("info", -1, info, &[F::LOADING, F::STALE], &[C::DANGEROUS]).all_shards()];
@@ -21,7 +25,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Server", true, server),
     ("Clients", true, clients),
     ("Memory", true, memory),
-    ("Persistence", true, crate::snapshot::write_info),
+    ("Persistence", true, crate::persist::snapshot::write_info),
     ("Stats", true, stats),
     ("Replication", true, replication::write_info),
     ("CPU", true, cpu),
@@ -195,8 +199,9 @@ fn cpu(_: &Context, out: &mut String) {
 
 fn commandstats(cx: &Context, out: &mut String) {
     for command in all_commands() {
-        let crate::monitoring::CommandTotals { calls, duration_us, failed, rejected, .. } =
-            cx.server.stats.command(command);
+        let crate::engine::monitoring::CommandTotals {
+            calls, duration_us, failed, rejected, ..
+        } = cx.server.stats.command(command);
         if calls + rejected > 0 {
             let (name, mean_us) = (command.name, duration_us as f64 / calls.max(1) as f64);
             let _ = write!(

@@ -1,9 +1,9 @@
 //! COMMAND: the command table as clients see it.
 
 use super::prelude::*;
+use crate::base::glob;
+use crate::codec::resp::Reply;
 use crate::engine::{Access, KeySpec, Registered, Unresolved, all_commands};
-use crate::glob;
-use crate::resp::Reply;
 
 const CONNECTION: &[C] = &[C::CONNECTION];
 const ANY_TIME: &[F] = &[F::LOADING, F::STALE];

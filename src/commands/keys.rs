@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use super::scan::{self, Scan};
-use crate::glob;
-use crate::keyspace::Entry;
+use crate::base::glob;
+use crate::store::keyspace::Entry;
 
 const KEYSPACE: &[C] = &[C::KEYSPACE];
 const DANGEROUS: &[C] = &[C::KEYSPACE, C::DANGEROUS];
@@ -201,7 +201,7 @@ fn flushdb(cx: &mut Context, args: Args) -> CommandResult {
 
 fn flushall(cx: &mut Context, args: Args) -> CommandResult {
     flush(cx, args, 0..cx.db.databases())?;
-    crate::snapshot::after_flushall(cx);
+    crate::persist::snapshot::after_flushall(cx);
     Ok(())
 }
 

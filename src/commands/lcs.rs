@@ -1,7 +1,7 @@
 //! LCS: the longest common subsequence of two strings.
 
 use super::prelude::*;
-use crate::resp::Reply;
+use crate::codec::resp::Reply;
 use crate::types::{Text, ValueRef};
 
 /// A stretch that both strings share: where it starts in each, and its length.

@@ -71,7 +71,7 @@ mod prelude {
     pub use crate::engine::{
         Args, Categories as C, Command, CommandResult, Context, Error, Flags as F,
     };
-    pub use crate::keyspace::Event;
+    pub use crate::store::keyspace::Event;
 
     /// The whole of a HELP subcommand.
     pub fn help(cx: &mut Context, command: &str, lines: &[&str]) -> CommandResult {

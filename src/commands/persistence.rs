@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::config::ShutdownFlags;
-use crate::snapshot;
+use crate::persist::snapshot;
 
 const JOB: &[F] = &[F::ADMIN, F::NOSCRIPT];
 

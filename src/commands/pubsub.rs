@@ -1,9 +1,9 @@
 //! Publishing and subscribing.
 
 use super::prelude::*;
+use crate::base::glob;
 use crate::engine::Nesting;
-use crate::glob;
-use crate::pubsub::Space::{self, Channel, Pattern, Shard};
+use crate::engine::pubsub::Space::{self, Channel, Pattern, Shard};
 
 const SUBSCRIBES: &[F] = &[F::PUBSUB, F::NOSCRIPT, F::LOADING, F::STALE];
 const PUBLISHES: &[F] = &[F::PUBSUB, F::LOADING, F::STALE, F::FAST, F::MAY_REPLICATE];

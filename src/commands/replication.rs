@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::prelude::*;
+use crate::codec::resp::Reply;
 use crate::config::Primary;
 use crate::engine::{Condition, Origin, Suspension};
-use crate::replication::{self, Wanted};
-use crate::resp::Reply;
 use crate::server::Server;
+use crate::services::replication::{self, Wanted};
 
 const CHANGES_ROLE: &[F] = &[F::ADMIN, F::NOSCRIPT, F::STALE];
 const NO_LOG: Error =

@@ -1,9 +1,9 @@
 //! What the SCAN family shares.
 
 use super::prelude::*;
-use crate::glob;
-use crate::number::format_int;
-use crate::resp::Reply;
+use crate::base::glob;
+use crate::base::number::format_int;
+use crate::codec::resp::Reply;
 
 /// Reads a cursor as C's `strtoul` does, since some clients send large ones back as negative.
 pub fn cursor(arg: &[u8]) -> Result<u64, Error> {

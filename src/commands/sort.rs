@@ -5,10 +5,10 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::prelude::*;
-use crate::acl;
+use crate::base::number::parse_f64;
+use crate::engine::acl;
 use crate::engine::{Access, Nesting};
-use crate::keyspace::View;
-use crate::number::parse_f64;
+use crate::store::keyspace::View;
 use crate::types::{List, Value, ValueRef};
 
 const CATEGORIES: &[C] = &[C::SET, C::SORTEDSET, C::LIST, C::DANGEROUS];

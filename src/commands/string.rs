@@ -2,9 +2,9 @@
 
 use super::expire::Deadline;
 use super::prelude::*;
-use crate::keyspace::Ttl;
-use crate::long_double::LongDouble;
-use crate::number::format_int;
+use crate::base::long_double::LongDouble;
+use crate::base::number::format_int;
+use crate::store::keyspace::Ttl;
 use crate::types::Text;
 
 const STRING: &[C] = &[C::STRING];

@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::prelude::*;
-use crate::acl;
+use crate::engine::acl;
 use crate::engine::{Nesting, Transaction};
-use crate::keyspace::{DbKey, Interested, ShardSet};
+use crate::store::keyspace::{DbKey, Interested, ShardSet};
 
 const TRANSACTION: &[C] = &[C::TRANSACTION];
 const ANY_TIME: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::ALLOW_BUSY];

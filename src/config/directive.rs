@@ -9,7 +9,7 @@ use super::Config;
 use super::foreign::foreign_directives;
 use super::syntax::Word;
 use super::table::working_directives;
-use super::words::{quote, split_args};
+use crate::base::words::{quote, split_args};
 
 pub struct Directive {
     pub name: String,

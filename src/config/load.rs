@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use super::directive::{DIRECTIVES, Directive, WRONG_ARITY};
 use super::syntax::Word;
 use super::text::{is_remark, read_text};
-use super::{Config, Rename, UserLine, quote, split_args};
+use super::{Config, Rename, UserLine};
+use crate::base::words::{quote, split_args};
 
 const INCLUDE_DEPTH_MAX: usize = 16;
 
@@ -250,7 +251,7 @@ fn entries_matching(directory: &Path, pattern: &[u8]) -> io::Result<Vec<PathBuf>
     for entry in directory.read_dir()? {
         let name = entry?.file_name();
         let hidden = name.as_bytes().starts_with(b".") && !pattern.starts_with(b".");
-        if !hidden && crate::glob::matches(pattern, name.as_bytes()) {
+        if !hidden && crate::base::glob::matches(pattern, name.as_bytes()) {
             paths.push(directory.join(name));
         }
     }

@@ -13,7 +13,6 @@ mod table;
 mod tests;
 mod text;
 mod values;
-mod words;
 
 pub use directive::{Access, DIRECTIVES, Directive};
 pub use load::{ConfigError, resolve_directory};
@@ -22,4 +21,3 @@ pub use settings::Settings;
 pub use table::{Config, THREADS_MAX};
 pub use text::{is_remark, read_text};
 pub use values::*;
-pub use words::{quote, split_args};

@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::values::*;
-use super::words::quote;
-use crate::number::{parse_f64, parse_i64};
+use crate::base::number::{parse_f64, parse_i64};
+use crate::base::words::quote;
 
 pub type Word = Vec<u8>;
 

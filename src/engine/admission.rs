@@ -1,11 +1,11 @@
 //! The reasons to refuse a command before it runs, in the order that Redis tries them.
 
 use super::{Args, CommandResult, Context, Error, Executor, Flags, Registered, Session};
-use crate::acl;
+use crate::codec::resp::Protocol;
 use crate::config::Config;
-use crate::journal::Room;
-use crate::resp::Protocol;
+use crate::engine::acl;
 use crate::server::Server;
+use crate::store::journal::Room;
 
 const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 const DEBUG_GUARDED: Error = Error::fixed(

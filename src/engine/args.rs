@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::{Args, Error};
-use crate::number::{parse_f64, parse_i64};
+use crate::base::number::{parse_f64, parse_i64};
 
 /// Whether an argument is `keyword`, in any case.
 #[inline]

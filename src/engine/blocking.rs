@@ -9,9 +9,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{Args, CommandResult, Context, Error, Executor, Flags, Registered, Suspension};
-use crate::keyspace::{DbKey, Interested, ShardSet};
-use crate::resp::{Protocol, Reply};
+use crate::codec::resp::{Protocol, Reply};
 use crate::server::{Client, Waiting};
+use crate::store::keyspace::{DbKey, Interested, ShardSet};
 use crate::types::Kind;
 
 /// What a command waits for.

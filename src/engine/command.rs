@@ -1,7 +1,7 @@
 //! A row of the command table, which drives dispatch, locking, ACLs and COMMAND.
 
 use super::{Args, CommandResult, Context, Error};
-use crate::number::parse_i64;
+use crate::base::number::parse_i64;
 
 bitflags::bitflags! {
     /// The flags that COMMAND reports, under the same names.

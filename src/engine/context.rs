@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::suspension::Offloaded;
 use super::{Args, Error, Flags, Origin, Registered, Session, Suspension};
-use crate::clock;
+use crate::base::clock;
+use crate::codec::resp::Reply;
 use crate::config::Config;
-use crate::keyspace::View;
-use crate::monitoring::LaneStats;
-use crate::resp::Reply;
+use crate::engine::monitoring::LaneStats;
 use crate::server::Server;
+use crate::store::keyspace::View;
 
 /// The thread that a command runs on, as far as the command needs it.
 pub trait Host {
@@ -118,7 +118,7 @@ impl<'a> Context<'a> {
     }
 
     /// For a script past its time: lets this worker's other clients get BUSY or kill it.
-    /// The script sets [`crate::keyspace::Keyspace::set_busy`] first.
+    /// The script sets [`crate::store::keyspace::Keyspace::set_busy`] first.
     pub fn serve_others(&mut self) {
         self.host.serve_others();
     }

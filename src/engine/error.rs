@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::keyspace::WrongType;
+use crate::store::keyspace::WrongType;
 
 pub type CommandResult = Result<(), Error>;
 

@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::Executor;
+use crate::base::memory;
 use crate::config::{Config, MaxmemoryPolicy as Policy};
-use crate::keyspace::{DbKey, Entry, SHARDS, ShardSet, UsageClock, pending_free};
-use crate::memory;
 use crate::server::Server;
+use crate::store::keyspace::{DbKey, Entry, SHARDS, ShardSet, UsageClock, pending_free};
 use crate::types::chunk;
 
 const CANDIDATES_MAX: usize = 16;

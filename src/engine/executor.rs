@@ -7,15 +7,15 @@ use super::{
     Args, Context, Error, Flags, Host, NoHost, Origin, Registered, Registry, Replies, Scope,
     Session, Suspension, Unresolved,
 };
-use crate::clock::{self, LapClock};
+use crate::base::clock::{self, LapClock};
+use crate::codec::resp::Reply;
 use crate::config::Config;
-use crate::journal::SMALL_WRITE_BYTES;
-use crate::keyspace::{
+use crate::engine::monitoring::LaneStats;
+use crate::server::Server;
+use crate::store::journal::SMALL_WRITE_BYTES;
+use crate::store::keyspace::{
     DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, Upcoming, View,
 };
-use crate::monitoring::LaneStats;
-use crate::resp::Reply;
-use crate::server::Server;
 
 /// A command that has been looked up, with the shards that it needs.
 #[derive(Clone, Copy)]

@@ -1,5 +1,6 @@
 //! Runs commands against the keyspace, for clients, logs and primaries alike.
 
+pub mod acl;
 mod admission;
 pub mod args;
 mod blocking;
@@ -9,6 +10,8 @@ mod error;
 mod eviction;
 mod executor;
 mod gate;
+pub mod monitoring;
+pub mod pubsub;
 mod registry;
 mod replay;
 mod session;

@@ -132,7 +132,7 @@ impl Registry {
             let Some(command) = by_name.remove(&from.to_ascii_lowercase()[..]) else {
                 let problem = format!("there is no command '{}'", from.escape_ascii());
                 // Disabling a Redis command that is not here is harmless; a typo would leave one enabled.
-                if !crate::acl::is_absent_command(&from.to_ascii_lowercase()) {
+                if !crate::engine::acl::is_absent_command(&from.to_ascii_lowercase()) {
                     return Err(format!("{place}: {problem}"));
                 }
                 log::warn!("{place}: rename-command is ignored: {problem}");

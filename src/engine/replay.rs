@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Args, Executor, NoHost, Origin, Registry, Request, Session, Step};
-use crate::resp::Reply;
+use crate::codec::resp::Reply;
 use crate::server::Server;
 
 /// How many commands have their keys prefetched together.

@@ -6,12 +6,12 @@ use std::sync::atomic::AtomicBool;
 use parking_lot::MutexGuard;
 
 use super::{Args, Flags, Registered};
-use crate::acl::User;
-use crate::keyspace::{DbKey, Interested, ShardSet};
-use crate::pubsub::Subscriptions;
-use crate::replication::{Hello, Upstream};
-use crate::resp::Protocol;
+use crate::codec::resp::Protocol;
+use crate::engine::acl::User;
+use crate::engine::pubsub::Subscriptions;
 use crate::server::{Client, Server, Status};
+use crate::services::replication::{Hello, Upstream};
+use crate::store::keyspace::{DbKey, Interested, ShardSet};
 
 /// Where commands come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

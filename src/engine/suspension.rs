@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{CommandResult, Context, Error, Nesting, Origin, Replies, Waiter};
+use crate::codec::resp::{Protocol, Reply};
 use crate::net::Handoff;
-use crate::resp::{Protocol, Reply};
 use crate::server::{Client, Server};
 
 pub enum Suspension {
@@ -32,7 +32,7 @@ impl Suspension {
 /// Work for another thread, with the place in the reply where its own belongs.
 pub(super) type Offloaded = (usize, Box<dyn FnOnce(&mut Reply) -> CommandResult + Send>);
 
-/// Polled after each [`crate::journal::Journal::wake_listeners`], and at least every 100 ms.
+/// Polled after each [`crate::store::journal::Journal::wake_listeners`], and at least every 100 ms.
 pub trait Condition {
     /// Writes the reply and returns true if the condition holds or this is the `last_chance`.
     fn poll(&mut self, server: &Server, reply: &mut Reply, last_chance: bool) -> bool;
@@ -127,7 +127,7 @@ impl Context<'_> {
             reply.raw(&written[copied..]);
             Ok(())
         };
-        crate::threads::spawn_or_explain("offload", move |started| {
+        crate::base::threads::spawn_or_explain("offload", move |started| {
             let started = started.map_err(|error| Error::no_thread(&error));
             parked.answer(|reply| fill_gaps(reply, started));
         });

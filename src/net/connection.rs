@@ -6,9 +6,9 @@ use rustls::ServerConnection;
 
 use super::output::Output;
 use super::tls;
+use crate::codec::resp::RequestParser;
 use crate::config::{Config, OutputLimit};
 use crate::engine::{Error, Executor, Session, Suspension};
-use crate::resp::RequestParser;
 use crate::server::{Answer, Client, Role, Server, Waiting};
 
 /// A connection that cannot run its commands is not read from beyond this.

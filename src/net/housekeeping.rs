@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::engine::Executor;
-use crate::keyspace::{SHARDS, Walk};
+use crate::store::keyspace::{SHARDS, Walk};
 
 const TICK: Duration = Duration::from_millis(100);
 /// The least that a turn gives to background work. A request waits about this long behind it.

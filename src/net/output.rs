@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
+use crate::codec::resp::Reply;
 use crate::config::OutputLimit;
-use crate::resp::Reply;
 
 /// Nothing from `start` on may be sent before `batch` is released.
 struct Hold {

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::connection::{Connection, Pause};
+use crate::codec::resp::{Limits, Parsed, ProtocolError};
 use crate::engine::{Executor, Host, Request, Step, Suspension, args::is};
-use crate::resp::{Limits, Parsed, ProtocolError};
 
 /// About as many cache misses as a core can have under way at once.
 const BATCH_LEN_MAX: usize = 32;

@@ -17,8 +17,8 @@ use super::pipeline::Scratch;
 use super::slot::Slot;
 use super::{Accepted, Listener};
 use crate::engine::{Executor, Host, Suspension};
-use crate::journal::Hold;
 use crate::server::{Mail, Mailbox, Server};
+use crate::store::journal::Hold;
 
 /// Scripts nest deeply in C and in JSON.
 pub const STACK_BYTES: usize = 16 << 20;
@@ -65,7 +65,7 @@ pub fn spawn_workers(
         let (started, has_started) = crossbeam_channel::bounded(1);
         std::thread::Builder::new().name(format!("worker-{index}")).stack_size(STACK_BYTES).spawn(
             move || {
-                if let Some(Err(error)) = cpu.map(crate::threads::pin) {
+                if let Some(Err(error)) = cpu.map(crate::base::threads::pin) {
                     log::warn!("Worker {index} is not pinned to a CPU: {error}");
                 }
                 match Worker::new(index, server, listeners, use_uring) {

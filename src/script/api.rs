@@ -12,9 +12,9 @@ use super::host::Caller;
 use super::libraries::set_natives;
 use super::sandbox::Dialect;
 use super::vm::{Fault, Frame, Index, Native, Returned, Value};
-use crate::number::{Formatted, format_f64};
-use crate::resp::Protocol;
-use crate::server::REDIS_VERSION;
+use crate::base::REDIS_VERSION;
+use crate::base::number::{Formatted, format_f64};
+use crate::codec::resp::Protocol;
 
 const LOG_LEVELS: [(&str, Level); 4] = [
     ("LOG_DEBUG", Level::Trace),

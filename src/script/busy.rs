@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{Dialect, Scripts};
 use crate::engine::{CommandResult, Context, Error};
-use crate::keyspace::ShardSet;
+use crate::store::keyspace::ShardSet;
 
 pub struct BusyScript {
     pub dialect: Dialect,

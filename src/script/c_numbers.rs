@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::number::format_int;
+use crate::base::number::format_int;
 
 /// A C cast to `long long` on x86-64, where anything out of range gives the minimum.
 pub fn truncate(number: f64) -> i64 {

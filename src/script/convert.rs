@@ -3,8 +3,8 @@
 use super::c_numbers::truncate;
 use super::libraries::NESTING_MAX;
 use super::vm::{Fault, Frame, TOP, Value};
-use crate::number::parse_i64;
-use crate::resp::{Protocol, Reply};
+use crate::base::number::parse_i64;
+use crate::codec::resp::{Protocol, Reply};
 
 /// Set in the table of an error that the error statistics have counted already.
 pub const ALREADY_COUNTED: &str = "ignore_error_stats_update";

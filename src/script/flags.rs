@@ -1,6 +1,6 @@
 //! The flags by which a script or function declares what it does, and the `#!` line.
 
-use crate::config::split_args;
+use crate::base::words::split_args;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,7 +2,7 @@
 
 use super::registration::Functions;
 use super::vm::{Fault, Frame, TOP, Value};
-use crate::resp::{Protocol, Reply};
+use crate::codec::resp::{Protocol, Reply};
 
 pub trait Host {
     /// Asked every few thousand instructions. Once there is a reason, the code is stopped.

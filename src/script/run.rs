@@ -9,9 +9,9 @@ use super::flags::ScriptFlags;
 use super::host::{Caller, Host};
 use super::vm::Vm;
 use super::{Dialect, Invocation};
-use crate::acl;
+use crate::codec::resp::{Protocol, Reply};
+use crate::engine::acl;
 use crate::engine::{Args, CommandResult, Context, Error, Flags, Nesting, Registered, Unresolved};
-use crate::resp::{Protocol, Reply};
 
 const KILLED: &str = "Script killed by user with SCRIPT KILL...";
 const SCRATCH_BYTES_KEPT: usize = 64 << 10;

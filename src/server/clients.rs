@@ -8,10 +8,10 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::mailbox::{Mail, Mailbox};
-use crate::acl::User;
-use crate::clock;
+use crate::base::clock;
+use crate::codec::resp::Protocol;
 use crate::engine::Waiter;
-use crate::resp::Protocol;
+use crate::engine::acl::User;
 
 /// A client whose worker has not collected this much of its messages is dropped.
 const INBOX_BYTES_MAX: usize = 1 << 30;

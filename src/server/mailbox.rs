@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use crate::doorbell::Doorbell;
+use crate::base::doorbell::Doorbell;
 use crate::net::Accepted;
 
 /// A client has at most one of each on its way, so `maxclients` bounds a mailbox.

@@ -11,20 +11,19 @@ use arc_swap::ArcSwapOption;
 pub use clients::{Address, Answer, Client, Clients, Role, Status, Waiting};
 pub use mailbox::{Mail, Mailbox};
 
-use crate::aof::Aof;
+use crate::base::memory;
 use crate::config::{Config, Settings};
+use crate::engine::acl::Acl;
+use crate::engine::monitoring::{Monitoring, Stats};
+use crate::engine::pubsub::PubSub;
 use crate::engine::{Context, Gate, Registry};
 use crate::io::Disk;
-use crate::journal::Journal;
-use crate::keyspace::Keyspace;
-use crate::memory;
-use crate::monitoring::{Monitoring, Stats};
-use crate::pubsub::PubSub;
-use crate::replication::Replication;
-use crate::{acl::Acl, script::Scripts, snapshot::Persistence};
-
-/// The Redis release whose behaviour clients should expect.
-pub const REDIS_VERSION: &str = "7.0.15";
+use crate::persist::aof::Aof;
+use crate::persist::snapshot::Persistence;
+use crate::script::Scripts;
+use crate::services::replication::Replication;
+use crate::store::journal::Journal;
+use crate::store::keyspace::Keyspace;
 
 pub struct Server {
     pub settings: Arc<Settings>,
@@ -144,8 +143,8 @@ impl Context<'_> {
     /// Brings the server in line with settings that have just changed from `old`.
     pub fn settings_changed(&mut self, old: &Config) {
         let new = self.server.settings.get();
-        crate::aof::settings_changed(self, old, &new);
-        crate::snapshot::settings_changed(self, old, &new);
+        crate::persist::aof::settings_changed(self, old, &new);
+        crate::persist::snapshot::settings_changed(self, old, &new);
         self.db.reread_journal();
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::prefetch::Lines;
+use crate::base::prefetch::Lines;
 
 static RETAINED_BYTES: AtomicUsize = AtomicUsize::new(0);
 

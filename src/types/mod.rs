@@ -20,7 +20,7 @@ pub use text::{Rope, Text};
 pub use trie::{MemberHash, Reach};
 pub use zset::ZSet;
 
-use crate::prefetch::Burst;
+use crate::base::prefetch::Burst;
 
 /// An owned value. `clone` shares chunks and is meant for snapshots; COPY duplicates.
 #[derive(Clone)]
@@ -146,7 +146,11 @@ impl ValueRef<'_> {
     /// What OBJECT ENCODING reports: the name of the nearest thing in Redis.
     pub fn encoding(self) -> &'static str {
         match self {
-            ValueRef::Text(Text::Flat(bytes)) if crate::number::parse_i64(bytes).is_some() => "int",
+            ValueRef::Text(Text::Flat(bytes))
+                if crate::base::number::parse_i64(bytes).is_some() =>
+            {
+                "int"
+            }
             ValueRef::Text(text) if text.len() <= 44 => "embstr",
             ValueRef::Text(_) => "raw",
             ValueRef::List(list) => list.encoding(),

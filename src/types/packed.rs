@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::prefetch::Lines;
+use crate::base::prefetch::Lines;
 
 const PAIRS_MAX: usize = 128;
 const PART_BYTES_MAX: usize = 64;

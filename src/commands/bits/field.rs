@@ -1,9 +1,9 @@
 //! BITFIELD: integers of any width at any bit offset.
 
 use super::{BIT_SET, EMPTY, parse_offset};
+use crate::base::number::parse_i64;
 use crate::commands::prelude::*;
 use crate::engine::Access;
-use crate::number::parse_i64;
 use crate::types::Text;
 
 #[derive(Clone, Copy)]

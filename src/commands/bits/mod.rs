@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 
 use self::scan::Operator;
 use super::prelude::*;
-use crate::number::parse_i64;
+use crate::base::number::parse_i64;
 use crate::types::{Text, Value, ValueRef};
 
 const BITMAP: &[C] = &[C::BITMAP];

@@ -8,7 +8,7 @@ use self::grid::Point;
 use self::search::{Form, radius_store_keys, search};
 use super::prelude::*;
 use super::zset::add::{Mode, add};
-use crate::resp::Reply;
+use crate::codec::resp::Reply;
 use crate::types::ZSet;
 
 const GEO: &[C] = &[C::GEO];

@@ -3,11 +3,11 @@
 use super::area::{Area, Hit, Outline, Shape};
 use super::grid::Point;
 use super::{parse_point, parse_unit, position, reply_with_distance, reply_with_point};
+use crate::base::number::format_f64;
+use crate::codec::resp::Reply;
 use crate::commands::prelude::*;
 use crate::commands::zset::store;
 use crate::engine::Access;
-use crate::number::format_f64;
-use crate::resp::Reply;
 use crate::types::ZSet;
 
 /// As in a rewritten log.

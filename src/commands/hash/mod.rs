@@ -6,8 +6,8 @@ use super::expire::Deadline;
 use super::prelude::*;
 use super::scan::{self, Scan};
 use super::set::sample::Sample;
-use crate::long_double::LongDouble;
-use crate::number::{format_int, parse_i64};
+use crate::base::long_double::LongDouble;
+use crate::base::number::{format_int, parse_i64};
 use crate::types::Hash;
 
 const HASH: &[C] = &[C::HASH];

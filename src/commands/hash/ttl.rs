@@ -3,10 +3,10 @@
 //! All are logged as HSET, HDEL, HPERSIST and HPEXPIREAT, so a log without field TTLs stays
 //! readable by Redis 7.0.
 
+use crate::base::number::format_int;
+use crate::codec::resp::Reply;
 use crate::commands::expire::{Deadline, invalid_time};
 use crate::commands::prelude::*;
-use crate::number::format_int;
-use crate::resp::Reply;
 use crate::types::Hash;
 
 /// The latest time that a client can set, as in Redis. Other servers' logs may hold later ones.

@@ -7,7 +7,7 @@ mod sparse;
 
 use self::sketch::{Corrupt, REGISTERS, Registers, Sketch};
 use super::prelude::*;
-use crate::keyspace::{Expiry, Ttl, View};
+use crate::store::keyspace::{Expiry, Ttl, View};
 
 const HLL: &[C] = &[C::HYPERLOGLOG];
 

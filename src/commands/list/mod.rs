@@ -8,7 +8,7 @@ use std::ops::Range;
 use self::moves::{blmove, brpoplpush, lmove, rpoplpush};
 use self::pop::{Poppable, blocking_pop, blocking_pop_many, pop_many, pop_with};
 use super::prelude::*;
-use crate::resp::Reply;
+use crate::codec::resp::Reply;
 use crate::types::List;
 use crate::types::list::End::{self, Back, Front};
 

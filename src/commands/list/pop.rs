@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
+use crate::base::number::format_int;
+use crate::codec::resp::Reply;
 use crate::commands::prelude::*;
 use crate::engine::Block;
-use crate::number::format_int;
-use crate::resp::Reply;
 use crate::types::list::End;
 use crate::types::{Collection, List};
 

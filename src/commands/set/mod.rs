@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 
 use super::prelude::*;
 use super::scan::{self, Scan};
-use crate::resp::Reply;
+use crate::codec::resp::Reply;
 use crate::types::{Set, Value};
 use sample::Sample;
 

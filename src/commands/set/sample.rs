@@ -3,8 +3,8 @@
 use fastrand::Rng;
 use hashbrown::HashSet;
 
+use crate::codec::resp::Reply;
 use crate::commands::prelude::*;
-use crate::resp::Reply;
 
 /// A sample with repeats is refused when it would take more memory than this, so that a few bytes
 /// of request cannot exhaust the server's.

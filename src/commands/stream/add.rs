@@ -5,8 +5,8 @@ use smallvec::SmallVec;
 use super::delete::Policy;
 use super::ids;
 use super::trim::{self, TRIMMED, TrimOptions};
+use crate::base::number::format_int;
 use crate::commands::prelude::*;
-use crate::number::format_int;
 use crate::types::Stream;
 use crate::types::stream::{ENTRY_BYTES_MAX, History, NodeLimits, StreamId, Trim};
 

@@ -3,8 +3,8 @@
 use super::delivery::{Member, Turn, redelivered, take_turn};
 use super::ids::{self, Ids};
 use super::{find_group, reply_each, reply_entry, reply_id};
+use crate::codec::resp::Reply;
 use crate::commands::prelude::*;
-use crate::resp::Reply;
 use crate::types::stream::{Delivery, StreamId};
 
 const AUTO_COUNT_DEFAULT: usize = 100;

@@ -2,9 +2,9 @@
 
 use super::ids::{self, Ids};
 use super::{no_key_or_group, reply_entry, reply_id};
+use crate::base::number::format_int;
+use crate::codec::resp::Reply;
 use crate::commands::prelude::*;
-use crate::number::format_int;
-use crate::resp::Reply;
 use crate::types::Stream;
 use crate::types::stream::{COUNTER_MAX, Delivery, Entries, Group, StreamId};
 

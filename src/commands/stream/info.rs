@@ -1,8 +1,8 @@
 //! XINFO.
 
 use super::{limit_or_all, no_group, reply_each, reply_entry, reply_id};
+use crate::codec::resp::Reply;
 use crate::commands::prelude::*;
-use crate::resp::Reply;
 use crate::types::Stream;
 use crate::types::stream::{Entries, Group, Pending, StreamId};
 

@@ -15,8 +15,8 @@ mod read;
 mod trim;
 
 use super::prelude::*;
-use crate::keyspace::View;
-use crate::resp::Reply;
+use crate::codec::resp::Reply;
+use crate::store::keyspace::View;
 use crate::types::Stream;
 use crate::types::stream::{Entry, Group, StreamId};
 

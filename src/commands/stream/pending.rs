@@ -1,9 +1,9 @@
 //! XACK and XPENDING.
 
 use super::{find_group, ids, reply_each, reply_id};
+use crate::base::number::format_int;
+use crate::codec::resp::Reply;
 use crate::commands::prelude::*;
-use crate::number::format_int;
-use crate::resp::Reply;
 use crate::types::Stream;
 use crate::types::stream::{Group, Pending, StreamId};
 

@@ -4,9 +4,9 @@ use smallvec::SmallVec;
 
 use super::delivery::{Member, take_turn};
 use super::{ids, limit_or_all, no_key_or_group, reply_each, reply_entry};
+use crate::codec::resp::Reply;
 use crate::commands::prelude::*;
 use crate::engine::{Access, Block, Nesting};
-use crate::resp::Reply;
 use crate::types::stream::StreamId;
 use crate::types::{Kind, Stream, ValueRef};
 

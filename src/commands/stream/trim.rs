@@ -2,8 +2,8 @@
 
 use super::delete::{self, Policy};
 use super::{ids, limit_or_all};
+use crate::base::number::format_int;
 use crate::commands::prelude::*;
-use crate::number::format_int;
 use crate::types::Stream;
 use crate::types::stream::{Keep, StreamId, Trim};
 

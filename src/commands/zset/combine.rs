@@ -5,7 +5,7 @@ use ahash::AHashMap;
 use super::{Entry, reply_with_entries, store};
 use crate::commands::list::limit;
 use crate::commands::prelude::*;
-use crate::keyspace::View;
+use crate::store::keyspace::View;
 use crate::types::{Kind, Set, ValueRef, ZSet};
 
 #[derive(Clone, Copy, PartialEq)]

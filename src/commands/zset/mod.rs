@@ -15,8 +15,8 @@ use super::list::pop::{Poppable, blocking_pop, blocking_pop_many, pop_many, pop_
 use super::prelude::*;
 use super::scan::{self, Scan};
 use super::set::sample::Sample;
-use crate::number::format_f64;
-use crate::resp::Reply;
+use crate::base::number::format_f64;
+use crate::codec::resp::Reply;
 use crate::types::list::End::{self, Back, Front};
 use crate::types::{Value, ZSet};
 

@@ -5,10 +5,10 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::Range;
 
 use super::{Entry, reply_with_entries, store};
+use crate::base::number::format_int;
+use crate::base::number::parse_f64;
 use crate::commands::list::index_range;
 use crate::commands::prelude::*;
-use crate::number::format_int;
-use crate::number::parse_f64;
 use crate::types::ZSet;
 use crate::types::list::End;
 

@@ -3,7 +3,7 @@
 
 use std::cmp::Ordering;
 
-use crate::number::parse_i64;
+use crate::base::number::parse_i64;
 use crate::types::packed::splice;
 
 const MEMBERS_MAX: u16 = 512;

@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::StreamId;
-use crate::number::parse_i64;
+use crate::base::number::parse_i64;
 use crate::types::chunk::Payload;
 
 /// The most that an entry's names and values may add up to, as in Redis.

@@ -11,7 +11,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use crate::prefetch::Lines;
+use crate::base::prefetch::Lines;
 use crate::types::chunk::Payload;
 
 /// The fixed-size part of an item, kept in its slot so that a search reads little else.

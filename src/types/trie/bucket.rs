@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::prefetch::Lines;
+use crate::base::prefetch::Lines;
 use crate::types::chunk::{Chunk, Payload};
 use crate::types::packed::{append, splice};
 

@@ -9,7 +9,7 @@ use std::io;
 
 use super::chunk::Chunk;
 use super::packed::Packed;
-use crate::prefetch::Burst;
+use crate::base::prefetch::Burst;
 pub use table::MemberHash;
 use table::Table;
 

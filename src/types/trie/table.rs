@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 
 use super::Reach;
 use super::bucket::{self, Bucket, Place, footprint};
-use crate::prefetch::Lines;
+use crate::base::prefetch::Lines;
 use crate::types::chunk::{Chunk, Payload};
 
 const PAGE_BUCKETS: usize = 512;

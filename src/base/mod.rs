@@ -1,0 +1,14 @@
+//! What everything may use: time, numbers, patterns, memory and threads.
+
+pub mod clock;
+pub mod doorbell;
+pub mod glob;
+pub mod long_double;
+pub mod memory;
+pub mod number;
+pub mod prefetch;
+pub mod threads;
+pub mod words;
+
+/// The Redis release whose behaviour clients should expect.
+pub const REDIS_VERSION: &str = "7.0.15";

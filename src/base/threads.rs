@@ -1,0 +1,70 @@
+//! Starting, pinning and waiting for threads.
+
+use std::io;
+use std::sync::OnceLock;
+use std::thread::{Builder, JoinHandle};
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+static PROCESS_CPUS: OnceLock<Option<CpuSet>> = OnceLock::new();
+
+/// Ties the calling thread to one CPU.
+pub fn pin(cpu: usize) -> io::Result<()> {
+    PROCESS_CPUS.get_or_init(|| sched_getaffinity(None).ok());
+    let mut only = CpuSet::new();
+    only.set(cpu);
+    Ok(sched_setaffinity(None, &only)?)
+}
+
+/// Starts a named thread that may use all the process's CPUs, even if a pinned worker starts it.
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    run: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    spawn_with_stack(name, 2 << 20, run)
+}
+
+/// Calls `run` on a new thread, or here with the reason why none can be had.
+pub fn spawn_or_explain<F: FnOnce(io::Result<()>) + Send + 'static>(name: &str, run: F) {
+    let (sender, receiver) = crossbeam_channel::bounded::<F>(1);
+    match spawn(name, move || receiver.recv().into_iter().for_each(|run| run(Ok(())))) {
+        Ok(_) => _ = sender.send(run),
+        Err(error) => {
+            log::warn!("Can't start the {name} thread: {error}");
+            run(Err(error));
+        }
+    }
+}
+
+pub fn spawn_with_stack<T: Send + 'static>(
+    name: &str,
+    stack_bytes: usize,
+    run: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    Builder::new().name(name.into()).stack_size(stack_bytes).spawn(move || {
+        if let Some(Some(cpus)) = PROCESS_CPUS.get() {
+            // Staying on the worker's CPU is slower, not wrong.
+            let _ = sched_setaffinity(None, cpus);
+        }
+        let result = run();
+        crate::base::memory::settle();
+        result
+    })
+}
+
+/// Repeats `attempt` until it succeeds, for a lock that is usually held for microseconds. It
+/// yields, since the holder may share this core, and sleeps behind a script or the like.
+pub fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let mut attempts = 0u32;
+    loop {
+        if let Some(result) = attempt() {
+            return result;
+        }
+        attempts = attempts.saturating_add(1);
+        match attempts {
+            0..200 => std::hint::spin_loop(),
+            200..400 => std::thread::yield_now(),
+            _ => std::thread::sleep(std::time::Duration::from_micros(50)),
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! From the command line to a server that accepts connections.
+
+use std::error::Error;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use crate::base::REDIS_VERSION;
+use crate::cli::tools;
+use crate::config::{Config, IoBackend, LogLevel};
+use crate::host;
+use crate::io::{Backend, SystemDisk};
+use crate::net::{self, Listener};
+use crate::server::Server;
+use crate::services::replication;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+const USAGE: &str = "\
+Usage: ringkeep [redis.conf | -] [--directive value ...]
+       ringkeep check-rdb | check-aof | restore | salvage | backup [--help]
+       ringkeep --help | --version
+
+Directives have Redis's names and defaults. Those on the command line override the file's;
+`-` reads the file from standard input.
+
+Examples:
+  ringkeep --port 6380 --appendonly yes --appendfsync always
+  ringkeep /etc/redis/redis.conf --threads 4";
+
+/// Runs the `ringkeep` program with this process's arguments.
+pub fn main() -> ExitCode {
+    if let Some(code) = tools::run() {
+        return code;
+    }
+    match std::env::args_os().nth(1).as_ref().and_then(|first| first.to_str()) {
+        Some("-h" | "--help") => println!("{USAGE}"),
+        Some("-v" | "--version") => {
+            println!("Ringkeep v={VERSION} (compatible with Redis {REDIS_VERSION})")
+        }
+        _ => match configure() {
+            Ok(config) => return serve(config),
+            Err(error) => {
+                eprintln!("{error}");
+                return ExitCode::FAILURE;
+            }
+        },
+    }
+    ExitCode::SUCCESS
+}
+
+fn configure() -> Result<Config, Box<dyn Error>> {
+    crate::base::memory::delay_purges();
+    let mut config = Config::from_args(std::env::args_os().skip(1))?;
+    config.maxclients = host::prepare(&config)?.maxclients;
+    // A file size limit has to give MISCONF, not end the process.
+    signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default())?;
+    if config.threads == 0 {
+        config.threads = host::default_threads().min(crate::store::keyspace::SHARDS);
+    }
+    Ok(config)
+}
+
+/// Returns only if the server cannot start.
+fn serve(config: Config) -> ExitCode {
+    let log_is_elsewhere = config.logfile.is_some() || config.loglevel == LogLevel::Nothing;
+    // Loading runs commands and compiles functions, so it needs a worker's stack.
+    let started = crate::base::threads::spawn_with_stack("loader", net::STACK_BYTES, move || {
+        start(config).map_err(|error| error.to_string())
+    });
+    let error = match started.map(|thread| thread.join()) {
+        Ok(Ok(Ok(()))) => loop {
+            std::thread::park();
+        },
+        Ok(Ok(Err(error))) => error,
+        Ok(Err(_)) => "start-up panicked".into(),
+        Err(error) => error.to_string(),
+    };
+    log::warn!("Cannot start: {error}");
+    if log_is_elsewhere {
+        eprintln!("Cannot start: {error}");
+    }
+    host::finish();
+    ExitCode::FAILURE
+}
+
+fn start(config: Config) -> Result<(), Box<dyn Error>> {
+    log::info!("Ringkeep {VERSION} is starting, pid={}", std::process::id());
+    let use_uring = may_use_uring(config.io_backend)?;
+    let disk = SystemDisk::shared(if use_uring { Backend::Uring } else { Backend::Threads });
+    disk.anchor(&config.dir)?;
+    let server = Server::new(config, disk)?;
+    let config = server.settings.get();
+    server.tls.store(host::tls::check(&config)?);
+    server.note_startup_memory();
+    server.set_loading(true);
+    crate::persist::snapshot::watch_signals(&server)?;
+    let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
+    server.network_backend.get_or_init(|| backend);
+    log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);
+    if !config.save.is_empty() {
+        server.persistence.dump_claim.take(&*server.disk, &config)?;
+    }
+    let dump = crate::persist::aof::start(&server)?;
+    host::write_pidfile(&config);
+    crate::persist::snapshot::start(&server)?;
+    replication::start(&server, &dump)?;
+    server.set_loading(false);
+    log::info!("Ready to accept connections");
+    host::notify_ready();
+    Ok(())
+}
+
+fn may_use_uring(backend: IoBackend) -> Result<bool, String> {
+    if backend == IoBackend::Epoll {
+        return Ok(false);
+    }
+    let Err(error) = net::probe_uring() else { return Ok(true) };
+    let problem = format!("io_uring is denied or older than Linux 6.1 ({error})");
+    if backend == IoBackend::Uring {
+        return Err(format!("io-backend is uring, but {problem}"));
+    }
+    log::warn!("{problem}: falling back to epoll and I/O threads, with the same guarantees");
+    Ok(false)
+}

@@ -1,0 +1,366 @@
+//! The log thread: takes batches from the journal, stores them, and says which replies may leave.
+//!
+//! It is a state machine with no loop of its own, so that the simulation can drive it step by step.
+
+mod files;
+mod reserve;
+mod trouble;
+
+use std::io;
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::bypass::Bypass;
+use super::increment::Increment;
+use super::mending::Mending;
+use super::tail::Tail;
+use super::{Aof, Mode, SharedCatalog, tuning};
+use crate::codec::annotation::unix_time_ms;
+use crate::config::{AppendFsync, Config};
+use crate::io::{Completion, Queue};
+use crate::services::replication::Replication;
+use crate::store::journal::{Consumer, Cut, Piece, Refusal};
+use reserve::Reserve;
+use trouble::Failure;
+
+struct Log {
+    file: Increment,
+    catalog: SharedCatalog,
+    /// The rewrite that has yet to put this file, and the first base, in a manifest.
+    awaited_rewrite: Option<u64>,
+    /// The manifest that lists this file may not have reached the disk.
+    is_unconfirmed: bool,
+}
+
+/// A sync that runs while later batches are written.
+struct RunningSync {
+    offset: u64,
+    batch: u64,
+    started: Duration,
+    /// When the first write that it does not cover was taken.
+    uncovered_since: Option<Duration>,
+}
+
+/// The last batch that has reached each stage.
+#[derive(Default)]
+struct Batches {
+    taken: u64,
+    written: u64,
+    synced: u64,
+    released: u64,
+}
+
+/// What the other threads wanted before a cut was taken, which therefore holds all that they mean.
+#[derive(Clone, Copy)]
+struct Wishes {
+    enablings: u64,
+    stop: bool,
+    flush: Option<u64>,
+}
+
+pub struct Writer {
+    aof: Arc<Aof>,
+    queue: Queue,
+    tail: Tail,
+    bypass: Bypass,
+    cut: Cut,
+    config: Arc<Config>,
+    config_generation: u64,
+    enablings: u64,
+    log: Option<Log>,
+    /// In place of the log, until the disk lets start-up finish.
+    mending: Option<Box<Mending>>,
+    reserve: Reserve,
+    watch_at: Duration,
+    sync: Option<RunningSync>,
+    unsynced_since: Option<Duration>,
+    failure: Option<Failure>,
+    batches: Batches,
+    refusal: Option<Refusal>,
+    is_delaying: bool,
+}
+
+impl Writer {
+    pub fn new(aof: Arc<Aof>) -> Self {
+        let (queue, buffers) = aof.disk.queue(tuning::REGISTERED_SEGMENTS, tuning::SEGMENT_BYTES);
+        Self {
+            queue,
+            tail: Tail::new(buffers),
+            bypass: Bypass::default(),
+            cut: Cut::default(),
+            config_generation: aof.settings.generation(),
+            config: aof.settings.get(),
+            enablings: 0,
+            log: None,
+            mending: None,
+            reserve: Reserve::default(),
+            watch_at: Duration::ZERO,
+            sync: None,
+            unsynced_since: None,
+            failure: None,
+            batches: Batches::default(),
+            refusal: None,
+            is_delaying: false,
+            aof,
+        }
+    }
+
+    /// Does what can be done now, and returns how long to sleep unless the journal is kicked.
+    pub fn step(&mut self, replication: &Replication) -> Duration {
+        let wishes = self.read_wishes();
+        if self.sync.is_some()
+            && let Some(completion) = self.queue.poll()
+        {
+            let result = self.finish_sync(completion);
+            self.check(result);
+        }
+        self.watch_files(wishes);
+        self.retry(wishes);
+
+        // While the disk fails or hangs, writes stay in the journal, whose lanes stop the workers.
+        let has_room = self.unsynced_bytes() < tuning::UNSYNCED_BYTES_MAX
+            || wishes.stop
+            || wishes.flush.is_some();
+        let has_batch = self.failure.is_none() && has_room && self.aof.journal.cut(&mut self.cut);
+        // Read after the cut: a write that follows a change of mode or policy is stored under the new one.
+        self.observe_changes();
+        if has_batch {
+            replication.feed(&self.cut);
+            self.append_cut();
+        } else if self.unsynced_bytes() == 0 {
+            self.tail.free_spares();
+        }
+        self.tail.declare_memory();
+        let policy = self.aof.policy(&self.config);
+        if self.failure.is_none() {
+            let result = self.store(policy);
+            self.check(result);
+        }
+        self.fulfil(wishes);
+        if let (Some(log), None) = (&mut self.log, &self.failure) {
+            let taken = (self.tail.end(), if has_batch { self.cut.len_bytes() as u64 } else { 0 });
+            self.reserve.maintain(&mut log.file, &self.aof.journal, taken, self.aof.disk.now());
+        }
+        self.publish(policy, replication);
+        if let Some(bytes) = self.reserve.denial.take() {
+            self.aof.journal.deny(bytes);
+        }
+        if self.failure.is_none() {
+            self.start_sync_if_due(policy);
+        }
+        self.time_to_sleep(policy)
+    }
+
+    fn read_wishes(&self) -> Wishes {
+        let control = self.aof.control.lock();
+        let flush = Some(control.flushes_wanted).filter(|&ticket| ticket > control.flushes_done);
+        Wishes { enablings: control.enablings, stop: control.mode == Mode::Off, flush }
+    }
+
+    fn unsynced_bytes(&self) -> u64 {
+        self.log.as_ref().map_or(0, |log| self.tail.end() - log.file.synced)
+    }
+
+    /// Merges the cut into the tail. Batches are ended only where the log is a state that existed.
+    fn append_cut(&mut self) {
+        let cut = mem::take(&mut self.cut);
+        let time_ms = unix_time_ms();
+        for piece in cut.pieces() {
+            let (db, bytes) = match piece {
+                Piece::Commands { db, bytes } | Piece::Flush { db, bytes } => (db, bytes),
+                Piece::Marker(marker) => {
+                    if marker.consumer == Consumer::Aof {
+                        self.end_batch(time_ms);
+                        self.reach(marker);
+                    }
+                    continue;
+                }
+            };
+            let Some(Log { file, .. }) = &mut self.log else { continue };
+            if self.config.aof_timestamp_enabled {
+                file.add_timestamp(&mut self.tail, time_ms);
+            }
+            if matches!(piece, Piece::Flush { .. }) {
+                file.add_flush(&mut self.tail, db, bytes, time_ms);
+            } else {
+                file.add_commands(&mut self.tail, db, bytes);
+            }
+        }
+        self.end_batch(time_ms);
+        self.batches.taken = cut.batch();
+        if self.log.is_some() {
+            let now = self.aof.disk.now();
+            self.unsynced_since.get_or_insert(now);
+            if let Some(sync) = &mut self.sync {
+                sync.uncovered_since.get_or_insert(now);
+            }
+            self.aof.control.lock().stats.record_batch(cut.len_bytes());
+        }
+        self.cut = cut;
+    }
+
+    fn end_batch(&mut self, time_ms: u64) {
+        if let Some(log) = &mut self.log {
+            log.file.end_batch(&mut self.tail, time_ms);
+        }
+    }
+
+    fn store(&mut self, policy: AppendFsync) -> io::Result<()> {
+        if policy == AppendFsync::Always {
+            self.await_sync()?;
+        }
+        let Some(Log { file, .. }) =
+            self.log.as_mut().filter(|log| log.file.written < self.tail.end())
+        else {
+            return Ok(());
+        };
+        let (bytes, started) = (self.tail.end() - file.written, self.aof.disk.now());
+        if policy != AppendFsync::Always {
+            if !self.bypass.is_worthwhile(bytes, started) {
+                return file.write(&mut self.tail);
+            }
+            file.write_directly(&mut self.tail)?;
+            self.bypass.record(bytes, started, self.aof.disk.now());
+            return Ok(());
+        }
+        self.aof.control.lock().stats.unsynced_since = self.unsynced_since;
+        file.write_durably(&mut self.tail, &mut self.queue)?;
+        self.record_sync(started);
+        Ok(())
+    }
+
+    fn start_sync_if_due(&mut self, policy: AppendFsync) {
+        let (Some(log), Some(since), None) = (&self.log, self.unsynced_since, &self.sync) else {
+            return;
+        };
+        let now = self.aof.disk.now();
+        let is_due = match policy {
+            AppendFsync::Always => true,
+            AppendFsync::Everysec => {
+                now - since >= tuning::SYNC_AGE || self.unsynced_bytes() >= tuning::SYNC_BYTES
+            }
+            AppendFsync::No => self.unsynced_bytes() >= tuning::LAZY_SYNC_BYTES,
+        };
+        if is_due || self.aof.journal.sync_wanted() > self.batches.synced {
+            self.queue.submit(log.file.sync_request());
+            let (offset, batch) = (log.file.written, self.batches.written);
+            self.sync = Some(RunningSync { offset, batch, started: now, uncovered_since: None });
+        }
+    }
+
+    fn await_sync(&mut self) -> io::Result<()> {
+        self.queue.wait().map_or(Ok(()), |completion| self.finish_sync(completion))
+    }
+
+    fn finish_sync(&mut self, completion: Completion) -> io::Result<()> {
+        let sync = self.sync.take().expect("only a sync is ever left running");
+        completion.result?;
+        let log = self.log.as_mut().expect("a log is kept until its sync ends");
+        log.file.note_synced(&mut self.tail, sync.offset);
+        self.batches.synced = sync.batch;
+        self.unsynced_since = sync.uncovered_since;
+        self.record_sync(sync.started);
+        Ok(())
+    }
+
+    fn record_sync(&self, started: Duration) {
+        let duration = self.aof.disk.now() - started;
+        self.aof.control.lock().stats.record_sync(duration);
+    }
+
+    fn advance_batches(&mut self) {
+        if self.failure.is_some() {
+            return;
+        }
+        self.batches.written = self.batches.taken;
+        if self.unsynced_bytes() == 0 {
+            self.batches.synced = self.batches.taken;
+            self.unsynced_since = None;
+        }
+    }
+
+    fn publish(&mut self, policy: AppendFsync, replication: &Replication) {
+        self.advance_batches();
+        // Until a manifest lists the log, a sync of it makes nothing recoverable.
+        let is_listed = self.log.as_ref().is_some_and(|log| log.awaited_rewrite.is_none());
+        let durable = if is_listed { self.batches.synced } else { 0 };
+        let is_behind = policy == AppendFsync::Everysec
+            && self
+                .unsynced_since
+                .is_some_and(|since| self.aof.disk.now() - since >= tuning::UNSYNCED_AGE_MAX);
+        let (mode, replaces_log) = self.report(policy, is_behind);
+        let releasable = match policy {
+            _ if mode == Mode::Off && self.log.is_none() => self.batches.taken,
+            _ if replaces_log => durable,
+            AppendFsync::Always => durable,
+            _ if is_behind => self.batches.synced,
+            _ => self.batches.written,
+        };
+        if releasable > self.batches.released || durable > self.aof.journal.synced() {
+            self.batches.released = self.batches.released.max(releasable);
+            self.aof.journal.publish(self.batches.released, durable);
+            replication.progressed();
+        }
+    }
+
+    /// Shares the figures, and whether writes must be refused. Returns the mode and `replaces_log`.
+    fn report(&mut self, policy: AppendFsync, is_behind: bool) -> (Mode, bool) {
+        let mut control = self.aof.control.lock();
+        let stats = &mut control.stats;
+        if let Some(log) = &self.log {
+            stats.open_bytes = log.file.written;
+        }
+        stats.unwritten_bytes =
+            self.log.as_ref().map_or(0, |log| self.tail.end() - log.file.written);
+        stats.unsynced_bytes = self.unsynced_bytes();
+        stats.unsynced_since = self.unsynced_since;
+        stats.is_syncing = self.sync.is_some();
+        stats.delays += u64::from(is_behind && !self.is_delaying);
+        self.is_delaying = is_behind;
+
+        let disk_error = self.failure.as_ref().map(|failure| failure.reason.clone());
+        if control.disk_error != disk_error {
+            control.disk_error.clone_from(&disk_error);
+            self.aof.progress.notify_all();
+        }
+        control.shortage.clone_from(&self.reserve.shortage);
+        control.is_mending = self.mending.is_some();
+        // Otherwise writers would wait, without a word, for a base that may never come.
+        let needs_base = control.mode == Mode::Starting
+            && (policy == AppendFsync::Always || control.replaces_log);
+        let lacks_base = needs_base && control.first_base_failed;
+        let failing = disk_error
+            .or_else(|| lacks_base.then(|| "its first base could not be written".to_owned()));
+        if needs_base && failing.is_none() {
+            self.aof.journal.excuse_delay();
+        }
+        let refusal =
+            failing.map(Refusal::Failing).or(control.shortage.clone().map(Refusal::NoRoom));
+        if refusal != self.refusal {
+            self.refusal.clone_from(&refusal);
+            self.aof.journal.set_refusal(refusal);
+        }
+        let may_serve = policy != AppendFsync::Always
+            || self.mending.as_ref().is_none_or(|mending| mending.is_stored());
+        if control.is_recovering && control.recovered.is_none() && may_serve {
+            control.is_recovering = false;
+            self.aof.progress.notify_all();
+        }
+        (control.mode, control.replaces_log)
+    }
+
+    fn time_to_sleep(&self, policy: AppendFsync) -> Duration {
+        let now = || self.aof.disk.now();
+        match (&self.failure, &self.sync, self.unsynced_since) {
+            (Some(failure), ..) => failure.retry_at.saturating_sub(now()),
+            (_, Some(sync), _) => {
+                ((now() - sync.started) / 4).clamp(tuning::SYNC_POLL_MIN, tuning::SYNC_POLL_MAX)
+            }
+            (_, _, Some(since)) if policy == AppendFsync::Everysec => {
+                (since + tuning::SYNC_AGE).saturating_sub(now())
+            }
+            _ => tuning::IDLE_INTERVAL,
+        }
+    }
+}

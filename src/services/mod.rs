@@ -1,0 +1,3 @@
+//! What runs beside the workers.
+
+pub mod replication;

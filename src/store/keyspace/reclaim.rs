@@ -1,0 +1,69 @@
+//! Frees large things on a thread of their own, off the workers and outside any lock.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crossbeam_channel::{Sender, bounded};
+
+use super::entry::Entry;
+use crate::base::memory;
+
+/// Anything smaller is freed faster than it is sent.
+const INLINE_BYTES_MAX: usize = 256 * 1024;
+/// Past this many, the sender frees the thing itself.
+const QUEUE_LEN_MAX: usize = 4096;
+/// After freeing this much at once, the pages go back to the kernel.
+const PURGE_BYTES_MIN: usize = 64 << 20;
+
+static PENDING_OBJECTS: AtomicUsize = AtomicUsize::new(0);
+static PENDING_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+struct Garbage {
+    thing: Option<Box<dyn Send>>,
+    bytes: usize,
+}
+
+impl Drop for Garbage {
+    fn drop(&mut self) {
+        self.thing = None;
+        memory::settle();
+        PENDING_BYTES.fetch_sub(self.bytes, Relaxed);
+        PENDING_OBJECTS.fetch_sub(1, Relaxed);
+    }
+}
+
+static QUEUE: LazyLock<Sender<Garbage>> = LazyLock::new(|| {
+    let (sender, receiver) = bounded(QUEUE_LEN_MAX);
+    // If the thread cannot start, every send fails and frees its own garbage.
+    let _ = crate::base::threads::spawn("reclaim", move || {
+        while let Ok(garbage) = receiver.recv() {
+            let used_before = memory::used_bytes();
+            drop::<Garbage>(garbage);
+            if used_before.saturating_sub(memory::used_bytes()) >= PURGE_BYTES_MIN {
+                memory::purge();
+            }
+        }
+    });
+    sender
+});
+
+/// Frees `thing` in the background. `bytes` is its size, as far as the caller knows.
+pub fn dispose(thing: impl Send + 'static, bytes: usize) {
+    PENDING_OBJECTS.fetch_add(1, Relaxed);
+    PENDING_BYTES.fetch_add(bytes, Relaxed);
+    let _ = QUEUE.try_send(Garbage { thing: Some(Box::new(thing)), bytes });
+}
+
+#[inline]
+pub(super) fn dispose_entry(entry: Entry) {
+    if let Some(value) = entry.as_object()
+        && let bytes @ INLINE_BYTES_MAX.. = value.as_ref().memory_usage()
+    {
+        dispose(entry, bytes);
+    }
+}
+
+/// How many objects, and how many of their bytes, are still to be freed.
+pub fn pending_free() -> (usize, usize) {
+    (PENDING_OBJECTS.load(Relaxed), PENDING_BYTES.load(Relaxed))
+}
