@@ -57,20 +57,20 @@ fn keyspace(criterion: &mut Criterion) {
     let during_snapshot = |work: &dyn Fn() -> Duration| {
         let sink: Arc<dyn SnapshotSink> =
             Arc::new(Discard(Encoder::new(Format::Rdb { compress: true }).into()));
-        server.atomically(|cx| cx.db.begin_snapshot(&sink));
+        server.engine.atomically(|cx| cx.db.begin_snapshot(&sink));
         let elapsed = work();
-        server.keyspace.end_snapshot();
+        server.engine.keyspace.end_snapshot();
         elapsed
     };
     let insert = || {
-        server.atomically(|cx| cx.db.flush(0));
+        server.engine.atomically(|cx| cx.db.flush(0));
         // The old keys are freed in the background.
         while ringkeep::internals::store::keyspace::pending_free().0 > 0 {
             std::thread::yield_now();
         }
         run(&sets)
     };
-    let walk = || timed(|| while server.keyspace.walk_snapshot(0) != Walk::Done {});
+    let walk = || timed(|| while server.engine.keyspace.walk_snapshot(0) != Walk::Done {});
     run(&sets);
     let mut group = criterion.benchmark_group("keyspace");
     group

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use common::{PIPELINE, TEXT, Worker};
+use ringkeep::internals::commands;
 use ringkeep::internals::config::Config;
-use ringkeep::internals::persist::aof;
-use ringkeep::internals::server::Server;
+use ringkeep::internals::services::Services;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -65,7 +65,7 @@ fn confine_to(cpus: &[usize]) {
 
 /// A filled server with a worker for each of its CPUs.
 struct Contender<'a> {
-    server: Arc<Server>,
+    server: Arc<Services>,
     cpus: &'a [usize],
     case: Case,
     dir: TempDir,
@@ -83,7 +83,10 @@ impl<'a> Contender<'a> {
             ..Config::default()
         };
         let contender = Contender { server: common::server(config), cpus, case, dir };
-        aof::start(&contender.server).expect("an empty folder loads");
+        contender
+            .server
+            .recover(&commands::bind(&contender.server))
+            .expect("an empty folder loads");
         contender.work(0, fill.chunks(PIPELINES_PER_TURN));
         contender
     }
@@ -106,7 +109,7 @@ impl<'a> Contender<'a> {
 
     /// Sleeps on the doorbell, as a worker with nothing to do does.
     fn await_release(&self, lane: usize, batch: u64) {
-        let (journal, doorbell) = (&self.server.journal, &self.server.workers[lane].doorbell);
+        let (journal, doorbell) = (&self.server.engine.journal, &self.server.engine.workers[lane]);
         while journal.released() < batch {
             journal.set_listening(lane, true);
             if doorbell.may_sleep() && journal.released() < batch {

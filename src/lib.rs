@@ -3,6 +3,8 @@
 //! The modules are floors, and each imports only from those below it. See `docs/architecture.md`.
 
 mod base;
+#[cfg(test)]
+mod checks;
 mod cli;
 mod codec;
 mod commands;
@@ -13,7 +15,6 @@ mod io;
 mod net;
 mod persist;
 mod script;
-mod server;
 mod services;
 mod store;
 mod types;
@@ -27,5 +28,5 @@ pub mod internals {
     macro_rules! open {
         ($($module:ident)*) => {$(pub mod $module { pub use crate::$module::*; })*};
     }
-    open!(codec commands config engine io persist server services store types);
+    open!(codec commands config engine io persist services store types);
 }

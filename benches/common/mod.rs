@@ -4,10 +4,11 @@
 use std::sync::Arc;
 
 use ringkeep::internals::codec::resp::{Limits, Parsed, Reply, RequestParser, write_command};
+use ringkeep::internals::commands;
 use ringkeep::internals::config::Config;
 use ringkeep::internals::engine::{Executor, NoHost, Origin, Session, Step};
 use ringkeep::internals::io::{Backend, SystemDisk};
-use ringkeep::internals::server::Server;
+use ringkeep::internals::services::Services;
 
 pub const KEYS: usize = 1_000_000;
 pub const PIPELINE: usize = 32;
@@ -18,8 +19,8 @@ pub fn key(number: usize) -> Vec<u8> {
     format!("key:{number:012}").into_bytes()
 }
 
-pub fn server(config: Config) -> Arc<Server> {
-    Server::new(config, SystemDisk::shared(Backend::Uring))
+pub fn server(config: Config) -> Arc<Services> {
+    Services::new(config, SystemDisk::shared(Backend::Uring), commands::all())
         .expect("a server without sockets starts")
 }
 
@@ -61,9 +62,13 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(server: &Arc<Server>, lane: usize) -> Self {
-        let session = Session::new(Arc::clone(&server.own_client), Origin::Client);
-        Worker { executor: Executor::new(server, lane), session, reply: Reply::default() }
+    pub fn new(server: &Arc<Services>, lane: usize) -> Self {
+        let session = Session::new(Arc::clone(&server.engine.own_client), Origin::Client);
+        Worker {
+            executor: Executor::new(&server.engine, &commands::bind(server), lane),
+            session,
+            reply: Reply::default(),
+        }
     }
 
     pub fn run(&mut self, wire: &[u8]) {

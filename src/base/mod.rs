@@ -4,6 +4,7 @@ pub mod clock;
 pub mod doorbell;
 pub mod glob;
 pub mod long_double;
+pub mod mailbox;
 pub mod memory;
 pub mod number;
 pub mod prefetch;
@@ -12,3 +13,8 @@ pub mod words;
 
 /// The Redis release whose behaviour clients should expect.
 pub const REDIS_VERSION: &str = "7.0.15";
+
+/// Forty random hexadecimal digits, the form of all of Redis's ids.
+pub fn new_id() -> String {
+    std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect()
+}

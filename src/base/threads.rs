@@ -6,6 +6,9 @@ use std::thread::{Builder, JoinHandle};
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+/// For a thread that runs commands: scripts nest deeply in C and in JSON.
+pub const COMMAND_STACK_BYTES: usize = 16 << 20;
+
 static PROCESS_CPUS: OnceLock<Option<CpuSet>> = OnceLock::new();
 
 /// Ties the calling thread to one CPU.

@@ -4,14 +4,14 @@ use std::error::Error;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use crate::base::REDIS_VERSION;
+use crate::base::{REDIS_VERSION, threads};
 use crate::cli::tools;
+use crate::commands;
 use crate::config::{Config, IoBackend, LogLevel};
 use crate::host;
 use crate::io::{Backend, SystemDisk};
 use crate::net::{self, Listener};
-use crate::server::Server;
-use crate::services::replication;
+use crate::services::Services;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const USAGE: &str = "\
@@ -63,7 +63,7 @@ fn configure() -> Result<Config, Box<dyn Error>> {
 fn serve(config: Config) -> ExitCode {
     let log_is_elsewhere = config.logfile.is_some() || config.loglevel == LogLevel::Nothing;
     // Loading runs commands and compiles functions, so it needs a worker's stack.
-    let started = crate::base::threads::spawn_with_stack("loader", net::STACK_BYTES, move || {
+    let started = threads::spawn_with_stack("loader", threads::COMMAND_STACK_BYTES, move || {
         start(config).map_err(|error| error.to_string())
     });
     let error = match started.map(|thread| thread.join()) {
@@ -87,23 +87,22 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let use_uring = may_use_uring(config.io_backend)?;
     let disk = SystemDisk::shared(if use_uring { Backend::Uring } else { Backend::Threads });
     disk.anchor(&config.dir)?;
-    let server = Server::new(config, disk)?;
-    let config = server.settings.get();
-    server.tls.store(host::tls::check(&config)?);
-    server.note_startup_memory();
-    server.set_loading(true);
-    crate::persist::snapshot::watch_signals(&server)?;
-    let backend = net::spawn_workers(&server, Listener::open_all(&config)?, use_uring)?;
-    server.network_backend.get_or_init(|| backend);
+    let services = Services::new(config, disk, commands::all())?;
+    let (engine, admin) = (&services.engine, commands::bind(&services));
+    let config = engine.settings.get();
+    services.tls.store(host::tls::check(&config)?);
+    engine.note_startup_memory();
+    engine.standing.set_loading(true);
+    services.shutdown.watch_signals()?;
+    let listeners = Listener::open_all(&config)?;
+    let backend = net::spawn_workers(engine, &admin, &services.tls, listeners, use_uring)?;
+    services.network_backend.get_or_init(|| backend);
     log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);
-    if !config.save.is_empty() {
-        server.persistence.dump_claim.take(&*server.disk, &config)?;
-    }
-    let dump = crate::persist::aof::start(&server)?;
+    let dump = services.recover(&admin)?;
     host::write_pidfile(&config);
-    crate::persist::snapshot::start(&server)?;
-    replication::start(&server, &dump)?;
-    server.set_loading(false);
+    services.jobs.start_scheduler()?;
+    services.replication.start(&admin, &dump)?;
+    engine.standing.set_loading(false);
     log::info!("Ready to accept connections");
     host::notify_ready();
     Ok(())

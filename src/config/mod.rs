@@ -16,7 +16,7 @@ mod values;
 
 pub use directive::{Access, DIRECTIVES, Directive};
 pub use load::{ConfigError, resolve_directory};
-pub use rewrite::rewrite;
+pub use rewrite::rewritten;
 pub use settings::Settings;
 pub use table::{Config, THREADS_MAX};
 pub use text::{is_remark, read_text};

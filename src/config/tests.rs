@@ -123,6 +123,14 @@ fn the_command_line_follows_the_file() {
     assert_eq!(config.replicaof, Some(Primary { host: "h".into(), port: 3 }));
 }
 
+fn rewrite(
+    path: &std::path::Path,
+    config: &Config,
+    user_lines: impl FnOnce(&[UserLine]) -> std::io::Result<Vec<String>>,
+) -> std::io::Result<()> {
+    std::fs::write(path, rewritten(path, config, user_lines)?)
+}
+
 #[test]
 fn rewrite_touches_only_what_changed() {
     let files = Files::new();

@@ -1,11 +1,12 @@
 //! The reasons to refuse a command before it runs, in the order that Redis tries them.
 
-use super::{Args, CommandResult, Context, Error, Executor, Flags, Registered, Session};
+use super::request::Unit;
+use super::table::{Args, CommandResult, Error, Flags, Registered, Special};
+use super::{Engine, Executor, Nesting, Session};
 use crate::codec::resp::Protocol;
 use crate::config::Config;
-use crate::engine::acl;
-use crate::server::Server;
-use crate::store::journal::Room;
+use crate::store::journal::{Room, SMALL_WRITE_BYTES};
+use crate::store::keyspace::ShardSet;
 
 const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 const DEBUG_GUARDED: Error = Error::fixed(
@@ -18,15 +19,15 @@ fn log_refusal(reason: &str) -> Error {
     Error::from_parts(&[b"MISCONF Errors writing to the AOF file: ", reason.as_bytes()])
 }
 
-impl Server {
+impl Engine {
     /// Fails if a write would be refused now because of the disk or of replication.
     #[inline]
     pub fn check_writable(&self, config: &Config) -> CommandResult {
         if let Some(reason) = self.journal.refusal() {
             return Err(log_refusal(&reason));
         }
-        self.persistence.check_writable(config)?;
-        self.replication.check_writable(config)
+        self.standing.check_saves(config)?;
+        self.standing.check_role(config)
     }
 }
 
@@ -39,104 +40,70 @@ impl Executor {
         args: Args,
     ) -> CommandResult {
         let (mut flags, mut lacking) = (command.flags, !command.flags);
-        if flags.contains(Flags::ADMIN)
-            && command.name == "debug"
+        if command.special.contains(Special::GUARDED)
             && !self.config.enable_debug_command.allows(session.client.is_local())
         {
             return Err(DEBUG_GUARDED);
         }
-        if session.needs_auth(&self.server) && !flags.contains(Flags::NO_AUTH) {
+        if session.needs_auth(&self.engine) && !flags.contains(Flags::NO_AUTH) {
             return Err(Error::fixed("NOAUTH Authentication required."));
         }
         if let Some(transaction) = &session.transaction {
             if flags.contains(Flags::NO_MULTI) {
                 return Err(Error::new("Command not allowed inside a transaction"));
-            } else if command.name == "exec" {
+            } else if command.special.contains(Special::RUNS_QUEUE) {
                 (flags, lacking) = (flags | transaction.flags, lacking | transaction.lacking);
-            } else if command.is_queued() {
+            } else if !command.special.contains(Special::UNQUEUED) {
                 flags |= Flags::DENYOOM;
             }
         }
-        if session.user.as_ref().is_some_and(|user| !user.is_unrestricted()) {
-            acl::check(&self.server, session, command, args, super::Nesting::Alone)?;
-        }
+        self.engine.check_permission(session, command, args, Nesting::Alone)?;
         if self.config.maxmemory != 0 && !self.make_room() && flags.contains(Flags::DENYOOM) {
             return Err(Error::OUT_OF_MEMORY);
         }
-        let server = &self.server;
+        let engine = &self.engine;
         if flags.contains(Flags::WRITE) {
-            server.check_writable(&self.config)?;
+            engine.check_writable(&self.config)?;
         }
         if protocol == Protocol::Resp2 && !session.subscriptions.is_empty() {
             check_subscriber(command)?;
         }
         if lacking.contains(Flags::STALE) {
-            server.replication.check_fresh(&self.config)?;
+            engine.standing.check_fresh(&self.config)?;
         }
-        if lacking.contains(Flags::LOADING) && server.is_loading() {
+        if lacking.contains(Flags::LOADING) && engine.standing.is_loading() {
             return Err(LOADING);
         }
-        if server.keyspace.is_busy() && !command.flags.contains(Flags::ALLOW_BUSY) {
-            return Err(server.scripts.busy_error());
+        if engine.keyspace.is_busy() && !command.flags.contains(Flags::ALLOW_BUSY) {
+            return Err(engine.busy_error());
         }
         Ok(())
     }
 
-    /// Whether the log has room for a write of this size. It may have in a moment.
-    #[cold]
-    pub(super) fn has_room_for(&self, bytes: usize) -> Result<bool, Error> {
-        match self.server.journal.room_for(self.lane, bytes) {
+    /// Whether the log has room for what a unit may write. It may have in a moment.
+    #[inline]
+    pub(super) fn has_room_for(
+        &self,
+        &Unit { shards, flags, bytes }: &Unit,
+    ) -> Result<bool, Error> {
+        // A script is taken to write about as much as it is given.
+        let is_script = || flags.contains(Flags::MAY_REPLICATE) && shards == ShardSet::ALL;
+        if bytes <= SMALL_WRITE_BYTES || !(flags.contains(Flags::WRITE) || is_script()) {
+            return Ok(true);
+        }
+        match self.engine.journal.room_for(self.lane, bytes) {
             Room::Denied => Err(log_refusal("No space left on device")),
             room => Ok(room == Room::Enough),
         }
     }
 }
 
-impl Registered {
-    /// Whether MULTI queues this command instead of running it.
-    pub(super) fn is_queued(&self) -> bool {
-        !matches!(self.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
-    }
-}
-
 fn check_subscriber(command: &Registered) -> CommandResult {
-    if command.name.ends_with("subscribe") || matches!(command.name, "ping" | "quit" | "reset") {
+    if command.special.contains(Special::WHILE_SUBSCRIBED) {
         return Ok(());
     }
     Err(Error::new(format!(
         "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
         command.name
     )))
-}
-
-impl Context<'_> {
-    /// Roles change with all shards locked, so only a command that holds its own can be sure of them.
-    #[inline]
-    pub(super) fn check_role(&self, flags: Flags) -> CommandResult {
-        match &self.session.upstream {
-            Some(upstream) if upstream.is_cancelled() => {
-                Err(Error::new("this is no longer the primary"))
-            }
-            None if flags.contains(Flags::WRITE)
-                && !self.must_obey()
-                && self.server.replication.is_replica() =>
-            {
-                self.server.replication.check_writable(self.config)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Whether a command has to wait, for a pause, the log or a snapshot, before it may run.
-    #[inline]
-    pub(super) fn must_wait(&self, flags: Flags, lane: usize) -> bool {
-        let (server, now_ms) = (self.server, self.db.now_ms);
-        if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
-            server.gate.stops_writes(now_ms)
-                || server.journal.is_congested(lane)
-                || self.db.snapshot_is_behind()
-        } else {
-            server.gate.stops_all(now_ms)
-        }
-    }
 }

@@ -8,69 +8,37 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Args, CommandResult, Context, Error, Executor, Flags, Registered, Suspension};
-use crate::codec::resp::{Protocol, Reply};
-use crate::server::{Client, Waiting};
-use crate::store::keyspace::{DbKey, Interested, ShardSet};
-use crate::types::Kind;
-
-/// What a command waits for.
-pub struct Block<'a> {
-    pub keys: &'a [&'a [u8]],
-    /// It runs again when one of the keys changes and then holds this type.
-    pub kind: Kind,
-    /// It also runs again when a key is deleted or takes another type.
-    pub wakes_on_removal: bool,
-    pub deadline_ms: Option<i64>,
-    /// What it runs again with: the same command and keys, perhaps with details resolved.
-    pub args: Args<'a>,
-}
-
-pub struct Waiter {
-    client: Arc<Client>,
-    protocol: Protocol,
-    command: &'static Registered,
-    args: Vec<Box<[u8]>>,
-    keys: Vec<DbKey>,
-    kind: Kind,
-    wakes_on_removal: bool,
-    /// Whoever sets this, by serving it or by giving up, owes the client its reply.
-    finished: Mutex<bool>,
-}
+use super::clients::{Client, Waiter, Waiting};
+use super::data::Wait;
+use super::table::{Error, Flags, Registered};
+use super::{Context, Executor, Suspension};
+use crate::codec::resp::Reply;
+use crate::store::keyspace::{Interested, ShardSet};
 
 impl Context<'_> {
-    /// Waits for a key, with a null array on timeout. A command that cannot wait gets that at once.
-    pub fn block(&mut self, block: Block<'_>) -> CommandResult {
-        if self.ready_key.is_some() {
-            self.blocked_again = true;
-            return Ok(());
-        }
-        let Some(command) = self.session.last_command.filter(|_| self.can_wait()) else {
-            self.reply.null_array();
-            return Ok(());
-        };
-        let mut keys: Vec<_> =
-            block.keys.iter().map(|&key| DbKey { db: self.db.index, key: key.into() }).collect();
-        keys.sort_unstable_by(|first, second| first.key.cmp(&second.key));
-        keys.dedup();
+    /// Queues a command that has asked to wait at its keys, and suspends its client.
+    #[cold]
+    pub(super) fn begin_wait(&mut self, command: &'static Registered, wait: Wait) {
+        let Wait { keys, kind, wakes_on_removal, deadline_ms, args } = wait;
+        let (borrowed, mut needs) = (Vec::from_iter(args.iter().map(|arg| &**arg)), ShardSet::NONE);
+        command.for_each_key(&borrowed, |at, _| needs |= ShardSet::of_key(borrowed[at]));
+        let (client, protocol) = (Arc::clone(&self.session.client), self.reply.protocol);
+        let finished = Mutex::new(false);
         let waiter = Arc::new(Waiter {
-            client: Arc::clone(&self.session.client),
-            protocol: self.reply.protocol,
+            client,
+            protocol,
             command,
-            args: block.args.iter().map(|&arg| arg.into()).collect(),
+            args,
             keys,
-            kind: block.kind,
-            wakes_on_removal: block.wakes_on_removal,
-            finished: Mutex::new(false),
+            kind,
+            wakes_on_removal,
+            finished,
         });
-        let mut needs = ShardSet::NONE;
-        command.for_each_key(block.args, |at, _| needs |= ShardSet::of_key(block.args[at]));
         for key in &waiter.keys {
             self.db.add_interest(key, Interested::Waiter(waiter.clone()), needs);
         }
         self.session.client.status.lock().waiter = Arc::downgrade(&waiter);
-        self.suspend(Suspension::Blocked { waiter, deadline_ms: block.deadline_ms });
-        Ok(())
+        self.suspend(Suspension::Blocked { waiter, deadline_ms });
     }
 
     /// CLIENT UNBLOCK. False if the client was not waiting, or has been served.
@@ -93,11 +61,6 @@ impl Context<'_> {
             client.answer(&reply.bytes, 0);
         }
         is_withdrawn
-    }
-
-    /// While a blocked command is run again: the key that woke it, which it should try first.
-    pub fn ready_key(&self) -> Option<&[u8]> {
-        self.ready_key.as_deref()
     }
 
     /// Serves the clients blocked on keys that this unit changed, and those that they unblock.
@@ -131,8 +94,8 @@ impl Context<'_> {
         } else if !*finished {
             let args: Vec<&[u8]> = waiter.args.iter().map(|arg| &**arg).collect();
             let own_reply = std::mem::replace(self.reply, Reply::new(waiter.protocol));
-            self.ready_key = Some(ready_key.into());
-            if waiter.command.flags.contains(Flags::WRITE) && self.server.replication.is_replica() {
+            self.notes.ready_key = Some(ready_key.into());
+            if waiter.command.flags.contains(Flags::WRITE) && self.engine.standing.is_replica() {
                 self.reply.error("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
             } else {
                 let (own_error, invoked) =
@@ -144,10 +107,10 @@ impl Context<'_> {
                     self.db.log(&args);
                 }
             }
-            self.ready_key = None;
+            self.notes.ready_key = None;
             let reply = std::mem::replace(self.reply, own_reply);
             let batch = self.commit(None);
-            if std::mem::take(&mut self.blocked_again) {
+            if std::mem::take(&mut self.notes.blocked_again) {
                 return false;
             }
             *finished = true;
@@ -156,19 +119,6 @@ impl Context<'_> {
         let registration = Interested::Waiter(waiter.clone());
         waiter.keys.iter().for_each(|key| self.db.remove_interest(key, &registration));
         true
-    }
-}
-
-impl Waiter {
-    /// False if it has finished already. Its registrations are added to `stale`.
-    fn withdraw(self: &Arc<Self>, stale: &mut Vec<(DbKey, Interested)>) -> bool {
-        let was_waiting = !std::mem::replace(&mut *self.finished.lock(), true);
-        if was_waiting {
-            stale.extend(
-                self.keys.iter().map(|key| (key.clone(), Interested::Waiter(self.clone()))),
-            );
-        }
-        was_waiting
     }
 }
 

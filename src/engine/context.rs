@@ -1,14 +1,17 @@
-//! What a running command can reach.
+//! One atomic unit, from its first command to its commit. It is also what the commands that are
+//! about sessions or services can reach; a data command gets only a [`DataContext`].
 
 use std::sync::Arc;
 
+use super::data::Notes;
+use super::handlers::Handler;
+use super::monitoring::{LaneStats, monitor_line};
 use super::suspension::Offloaded;
-use super::{Args, Error, Flags, Origin, Registered, Session, Suspension};
-use crate::base::clock;
+use super::table::{Args, CommandResult, Error, Flags, Registered, Special};
+use super::{Admin, DataContext, Engine, Nesting, Origin, Session, Suspension};
+use crate::base::clock::{self, LapClock};
 use crate::codec::resp::Reply;
 use crate::config::Config;
-use crate::engine::monitoring::LaneStats;
-use crate::server::Server;
 use crate::store::keyspace::View;
 
 /// The thread that a command runs on, as far as the command needs it.
@@ -24,19 +27,14 @@ impl Host for NoHost {
     fn serve_others(&mut self) {}
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Nesting {
-    Alone,
-    Transaction,
-    Script,
-}
-
-type AfterCommit = Box<dyn FnOnce(&Arc<Server>, u64)>;
+type AfterCommit = Box<dyn FnOnce(&Engine, u64)>;
 
 /// One atomic unit: a command, with all that it calls. Its shards stay locked until it ends, so a
 /// command never locks the keyspace itself; its table entry says what it needs.
 pub struct Context<'a> {
-    pub server: &'a Arc<Server>,
+    pub engine: &'a Arc<Engine>,
+    /// For starting another executor that can run all that this one can.
+    pub admin: &'a Admin,
     pub config: &'a Config,
     pub db: View<'a>,
     pub reply: &'a mut Reply,
@@ -46,14 +44,11 @@ pub struct Context<'a> {
     pub error_counted: bool,
     host: &'a mut dyn Host,
     lane: usize,
-    /// Whether the running command has taken its logging into its own hands.
-    logged: bool,
+    pub(super) notes: Notes,
     /// Each with the number of notifications that come before it.
     after_commit: Vec<(usize, AfterCommit)>,
     pub(super) suspension: Option<Suspension>,
     pub(super) offloaded: Vec<Offloaded>,
-    pub(super) ready_key: Option<Box<[u8]>>,
-    pub(super) blocked_again: bool,
     /// The first error of any command in this unit.
     pub(super) first_error: Option<Error>,
 }
@@ -66,7 +61,7 @@ pub(super) struct Invoked {
 impl<'a> Context<'a> {
     #[inline]
     pub(super) fn new(
-        server: &'a Arc<Server>,
+        (engine, admin): (&'a Arc<Engine>, &'a Admin),
         config: &'a Config,
         db: View<'a>,
         reply: &'a mut Reply,
@@ -75,7 +70,8 @@ impl<'a> Context<'a> {
         lane: usize,
     ) -> Self {
         Context {
-            server,
+            engine,
+            admin,
             config,
             db,
             reply,
@@ -84,25 +80,20 @@ impl<'a> Context<'a> {
             error_counted: false,
             host,
             lane,
-            logged: false,
+            notes: Notes::default(),
             after_commit: Vec::new(),
             suspension: None,
             offloaded: Vec::new(),
-            ready_key: None,
-            blocked_again: false,
             first_error: None,
         }
     }
 
-    /// Logs an effect in place of the running command, which is otherwise logged as it came if it
-    /// changed anything. It may be called several times; the effects are replayed as one.
-    pub fn log(&mut self, effect: &[impl AsRef<[u8]>]) {
-        self.logged = true;
-        self.db.log(effect);
-    }
-
-    pub fn log_nothing(&mut self) {
-        self.logged = true;
+    /// As much of this as a data command sees.
+    #[inline]
+    pub fn data(&mut self) -> DataContext<'_, 'a> {
+        let Context { db, reply, config, session, nesting, notes, .. } = self;
+        let (origin, user) = (session.origin, session.user.as_deref());
+        DataContext { db, reply, config, nesting: *nesting, origin, user, notes }
     }
 
     /// Whether this is a log or a primary, whose commands are applied whatever the limits say.
@@ -113,7 +104,7 @@ impl<'a> Context<'a> {
 
     /// Runs `action` once the unit is in the journal, with its shards still held. It gets the batch
     /// that has to be released before anyone may learn of what this client has done.
-    pub fn after_commit(&mut self, action: impl FnOnce(&Arc<Server>, u64) + 'static) {
+    pub fn after_commit(&mut self, action: impl FnOnce(&Engine, u64) + 'static) {
         self.after_commit.push((self.db.effects.notifications.len(), Box::new(action)));
     }
 
@@ -124,12 +115,12 @@ impl<'a> Context<'a> {
     }
 
     pub(super) fn stats(&self) -> &LaneStats {
-        self.server.stats.lane(self.lane)
+        self.engine.stats.lane(self.lane)
     }
 
     /// Counts the refusal of a command of a transaction or a script.
     pub fn reject(&self, command: Option<&Registered>, error: &Error) {
-        self.server.stats.count_error(error.text());
+        self.engine.stats.count_error(error.text());
         command.into_iter().for_each(|command| self.stats().count_rejection(command));
     }
 
@@ -144,28 +135,103 @@ impl<'a> Context<'a> {
             self.db.log(args);
         }
         self.account(command, args, invoked.failed, clock::unix_us() - started_us);
-        (self.nesting, self.db.writing, self.logged) = (outer, writing, true);
+        (self.nesting, self.db.writing, self.notes.logged) = (outer, writing, true);
         !invoked.failed
+    }
+
+    /// Roles change with all shards locked, so only a command that holds its own can be sure of them.
+    #[inline]
+    pub(super) fn check_role(&self, flags: Flags) -> CommandResult {
+        match &self.session.feed {
+            Some(feed) if feed.is_cancelled() => Err(Error::new("this is no longer the primary")),
+            None if flags.contains(Flags::WRITE)
+                && !self.must_obey()
+                && self.engine.standing.is_replica() =>
+            {
+                self.engine.standing.check_role(self.config)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a command has to wait, for a pause, the log or a snapshot, before it may run.
+    #[inline]
+    pub(super) fn must_wait(&self, flags: Flags, lane: usize) -> bool {
+        let (engine, now_ms) = (self.engine, self.db.now_ms);
+        if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
+            engine.gate.stops_writes(now_ms)
+                || engine.journal.is_congested(lane)
+                || self.db.snapshot_is_behind()
+        } else {
+            engine.gate.stops_all(now_ms)
+        }
+    }
+
+    /// Runs the unit's own command, and logs and counts it. Returns the request if that is its record.
+    #[inline]
+    pub(super) fn run<'raw>(
+        &mut self,
+        command: &'static Registered,
+        args: Args,
+        raw: Option<&'raw [u8]>,
+        clock: &mut LapClock,
+    ) -> Option<&'raw [u8]> {
+        // EXEC shows itself, after its commands.
+        if self.session.transaction.is_none() || !command.special.contains(Special::RUNS_QUEUE) {
+            self.show_to_monitors(command, args);
+        }
+        let invoked = self.invoke(command, args);
+        let verbatim = raw.filter(|_| invoked.needs_logging && self.db.can_commit_verbatim());
+        if invoked.needs_logging && verbatim.is_none() {
+            self.db.log(args);
+        }
+        if self.session.origin != Origin::Log {
+            self.account(command, args, invoked.failed, clock.lap_us());
+        }
+        self.session.db = self.db.index;
+        verbatim
+    }
+
+    /// Shows a command to the monitors, once they may know of what it does.
+    #[inline]
+    pub fn show_to_monitors(&mut self, command: &'static Registered, args: Args) {
+        if !self.engine.monitoring.monitors.is_empty()
+            && !command.flags.contains(Flags::ADMIN)
+            && self.session.origin != Origin::Log
+        {
+            let client = (self.nesting != Nesting::Script).then_some(&*self.session.client);
+            let line = monitor_line(client, self.db.index, &command.redacted(args));
+            self.after_commit(move |engine, gate| engine.monitoring.monitors.show(&line, gate));
+        }
     }
 
     #[inline]
     pub(super) fn invoke(&mut self, command: &'static Registered, args: Args) -> Invoked {
         let (changes, reply_start) = (self.db.changes, self.reply.bytes.len());
-        self.logged = false;
+        self.notes.logged = false;
         self.db.effects.begin_command();
         self.db.writing = command.flags.contains(Flags::WRITE);
-        let result = (command.run)(self, args);
+        self.notes.command = Some(command);
+        let result = match self.engine.commands.handlers[command.id] {
+            Some(Handler::Data(run)) => run(&mut self.data(), args),
+            Some(Handler::Session(run)) => run(self, args),
+            Some(Handler::Admin(place)) => self.admin.run(place, self, args),
+            None => Err(Error::subcommand_syntax(args)),
+        };
+        if let Some(wait) = self.notes.wait.take() {
+            self.begin_wait(command, *wait);
+        }
         self.db.discard_unused();
         let failed = result.is_err();
         if let Err(error) = result {
             self.reply.bytes.truncate(reply_start);
             self.reply.error(error.text());
             if !std::mem::take(&mut self.error_counted) {
-                self.server.stats.count_error(error.text());
+                self.engine.stats.count_error(error.text());
             }
             self.first_error.get_or_insert(error);
         }
-        Invoked { failed, needs_logging: self.db.changes != changes && !self.logged }
+        Invoked { failed, needs_logging: self.db.changes != changes && !self.notes.logged }
     }
 
     #[inline]
@@ -179,7 +245,27 @@ impl<'a> Context<'a> {
         if self.session.origin != Origin::Log {
             let duration_us = duration_us.max(0) as u64;
             self.stats().count_call(command, failed, duration_us, self.config.latency_tracking);
-            self.server.monitoring.observe(self, command, args, duration_us);
+            if duration_us >= 1000 || duration_us >= self.config.slowlog_log_slower_than as u64 {
+                self.account_slow(command, args, duration_us);
+            }
+        }
+    }
+
+    #[cold]
+    fn account_slow(&self, command: &'static Registered, args: Args, duration_us: u64) {
+        if self.nesting == Nesting::Script {
+            return;
+        }
+        let monitoring = &self.engine.monitoring;
+        let event = if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
+        monitoring.latencies.record(self.config, event, duration_us / 1000);
+        // The command may itself have changed these.
+        let config = self.engine.settings.get();
+        if duration_us >= config.slowlog_log_slower_than as u64
+            && !command.flags.contains(Flags::SKIP_SLOWLOG)
+        {
+            let (client, args) = (&self.session.client, command.redacted(args));
+            monitoring.slowlog.lock().add(client, &args, duration_us, config.slowlog_max_len);
         }
     }
 
@@ -197,16 +283,16 @@ impl<'a> Context<'a> {
     fn announce(&mut self) {
         let gate =
             if self.db.holds_readers() { self.db.effects.gate.max(self.session.gate) } else { 0 };
-        let (server, enabled) = (self.server, self.config.notify_keyspace_events);
+        let (engine, enabled) = (self.engine, self.config.notify_keyspace_events);
         let mut notifications = self.db.effects.notifications.drain(..).enumerate().peekable();
         let mut notify_until = |end: usize| {
             while let Some((_, notification)) = notifications.next_if(|&(at, _)| at < end) {
-                server.pubsub.notify(&notification, enabled, gate);
+                engine.pubsub.notify(&notification, enabled, gate);
             }
         };
         for (notified, action) in self.after_commit.drain(..) {
             notify_until(notified);
-            action(server, gate);
+            action(engine, gate);
         }
         notify_until(usize::MAX);
     }

@@ -3,11 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::Executor;
-use crate::base::memory;
-use crate::config::{Config, MaxmemoryPolicy as Policy};
-use crate::server::Server;
-use crate::store::keyspace::{DbKey, Entry, SHARDS, ShardSet, UsageClock, pending_free};
-use crate::types::chunk;
+use crate::config::MaxmemoryPolicy as Policy;
+use crate::store::keyspace::{DbKey, Entry, SHARDS, ShardSet, UsageClock};
 
 const CANDIDATES_MAX: usize = 16;
 /// After this long a command goes ahead, and later ones and the timer go on evicting.
@@ -50,33 +47,16 @@ fn score(policy: Policy, clock: UsageClock, entry: &Entry) -> Option<u64> {
     })
 }
 
-impl Server {
-    /// Memory that does not count towards `maxmemory`, since evicting would only add to it: log and
-    /// snapshot buffers, and values that are already on their way out.
-    pub fn memory_not_counted(&self) -> usize {
-        memory::overhead_bytes() + chunk::retained_bytes() + pending_free().1
-    }
-
-    #[inline]
-    pub fn is_out_of_memory(&self, config: &Config) -> bool {
-        let (used, limit) = (memory::used_bytes(), config.maxmemory as usize);
-        limit != 0
-            && used > limit
-            && used.saturating_sub(self.memory_not_counted()) > limit
-            && !(config.replica_ignore_maxmemory && self.replication.is_replica())
-    }
-}
-
 impl Executor {
     /// Evicts while memory is over the limit. False if it is and nothing can be evicted.
     pub fn make_room(&mut self) -> bool {
         let mut started = None;
-        while self.server.is_out_of_memory(&self.config) {
-            let server = &self.server;
-            let has_to_wait = server.is_loading()
-                || server.keyspace.is_busy()
-                || server.gate.stops_writes(self.now_ms())
-                || server.journal.is_congested(self.lane);
+        while self.engine.is_out_of_memory(&self.config) {
+            let engine = &self.engine;
+            let has_to_wait = engine.standing.is_loading()
+                || engine.keyspace.is_busy()
+                || engine.gate.stops_writes(self.now_ms())
+                || engine.journal.is_congested(self.lane);
             if self.config.maxmemory_policy == Policy::NoEviction {
                 return false;
             } else if has_to_wait
@@ -115,9 +95,9 @@ impl Executor {
             let clock = cx.db.usage_clock();
             cx.db.index = db;
             let may_write =
-                !cx.server.gate.stops_writes(cx.db.now_ms) && !cx.db.snapshot_is_behind();
+                !cx.engine.gate.stops_writes(cx.db.now_ms) && !cx.db.snapshot_is_behind();
             may_write
-                && cx.server.is_out_of_memory(cx.config)
+                && cx.engine.is_out_of_memory(cx.config)
                 && cx.db.evict(&key, |entry| score(policy, clock, entry) >= Some(sampled_score))
         });
         true

@@ -3,28 +3,16 @@
 use std::sync::Arc;
 
 use super::eviction::Candidates;
-use super::{
-    Args, Context, Error, Flags, Host, NoHost, Origin, Registered, Registry, Replies, Scope,
-    Session, Suspension, Unresolved,
-};
-use crate::base::clock::{self, LapClock};
+use super::monitoring::LaneStats;
+use super::request::Unit;
+use super::table::{Args, Error, Registered, Special, Unresolved};
+use super::{Admin, Context, Engine, Host, Origin, Replies, Request, Session, Suspension};
+use crate::base::clock::LapClock;
 use crate::codec::resp::Reply;
 use crate::config::Config;
-use crate::engine::monitoring::LaneStats;
-use crate::server::Server;
-use crate::store::journal::SMALL_WRITE_BYTES;
 use crate::store::keyspace::{
-    DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, Upcoming, View,
+    DbKey, Effects, Expiry, Interested, Locked, ShardSet, Upcoming, View,
 };
-
-/// A command that has been looked up, with the shards that it needs.
-#[derive(Clone, Copy)]
-pub struct Request {
-    command: Result<&'static Registered, Unresolved>,
-    shards: ShardSet,
-    /// The position of its first key, or 0, and that key's hash.
-    first_key: (usize, KeyHash),
-}
 
 pub enum Step {
     Done,
@@ -33,29 +21,40 @@ pub enum Step {
     Suspended(Suspension),
 }
 
+/// A request that has been admitted.
+struct Call<'a> {
+    command: &'static Registered,
+    request: Request,
+    unit: Unit,
+    args: Args<'a>,
+    raw: Option<&'a [u8]>,
+}
+
 /// One thread's means of running commands.
 pub struct Executor {
-    pub server: Arc<Server>,
+    pub engine: Arc<Engine>,
+    pub(super) admin: Admin,
     pub config: Arc<Config>,
     config_generation: u64,
     pub(super) lane: usize,
     /// The end of the last command, which is the start of the next: one clock read serves both.
     clock: LapClock,
-    effects: Effects,
-    upcoming: Upcoming,
+    pub(super) effects: Effects,
+    pub(super) upcoming: Upcoming,
     /// Whether the log thread has yet to hear of something in this lane.
-    recorded: bool,
+    pub(super) recorded: bool,
     pub(super) stale_interests: Vec<(DbKey, Interested)>,
     pub(super) candidates: Candidates,
     pub(super) last_error: Option<Error>,
 }
 
 impl Executor {
-    pub fn new(server: &Arc<Server>, lane: usize) -> Self {
+    pub fn new(engine: &Arc<Engine>, admin: &Admin, lane: usize) -> Self {
         Executor {
-            server: Arc::clone(server),
-            config_generation: server.settings.generation(),
-            config: server.settings.get(),
+            engine: Arc::clone(engine),
+            admin: admin.clone(),
+            config_generation: engine.settings.generation(),
+            config: engine.settings.get(),
             lane,
             clock: LapClock::new(),
             effects: Effects::default(),
@@ -76,9 +75,9 @@ impl Executor {
 
     #[inline]
     fn refresh_config(&mut self) {
-        let generation = self.server.settings.generation();
+        let generation = self.engine.settings.generation();
         if generation != self.config_generation {
-            (self.config_generation, self.config) = (generation, self.server.settings.get());
+            (self.config_generation, self.config) = (generation, self.engine.settings.get());
         }
     }
 
@@ -89,47 +88,19 @@ impl Executor {
 
     #[inline]
     pub fn stats(&self) -> &LaneStats {
-        self.server.stats.lane(self.lane)
+        self.engine.stats.lane(self.lane)
     }
 
     /// Wakes the log thread if this executor has recorded anything since the last call.
     pub fn kick_log(&mut self) {
         if self.take_recorded() {
-            self.server.journal.kick();
+            self.engine.journal.kick();
         }
     }
 
     /// Whether anything was recorded since the last call. The caller then owes the log thread a kick.
     pub fn take_recorded(&mut self) -> bool {
         std::mem::take(&mut self.recorded)
-    }
-
-    /// Looks up a client's command, and notes its keys for the next [`Executor::prefetch`].
-    #[inline]
-    pub fn prepare(&mut self, args: Args) -> Request {
-        prepare(&self.server.commands, args, &mut self.upcoming)
-    }
-
-    /// As [`Executor::prepare`], with other names for the commands.
-    pub(super) fn prepare_from(&mut self, registry: &Registry, args: Args) -> Request {
-        prepare(registry, args, &mut self.upcoming)
-    }
-
-    /// Whether the prepared requests have as many keys as one prefetch should take.
-    #[inline]
-    pub fn has_prepared_enough(&self) -> bool {
-        self.upcoming.is_ample()
-    }
-
-    #[inline]
-    pub fn prefetch(&mut self, db: usize) {
-        self.server.keyspace.prefetch(db, &mut self.upcoming);
-    }
-
-    /// Call it with the request after the one that is about to run.
-    #[inline]
-    pub fn anticipate(&self, next: &Request) {
-        self.server.keyspace.prefetch_lock(next.first_key.1);
     }
 
     /// Runs a request and appends its reply. `raw` is the request as canonical RESP, if at hand.
@@ -151,8 +122,10 @@ impl Executor {
                 Step::Done
             });
         if session.replies != Replies::On && !matches!(step, Step::Later) {
-            // Confirmations of subscriptions are messages, not replies.
-            if !request.command.is_ok_and(|command| command.name.ends_with("subscribe")) {
+            if !request
+                .command
+                .is_ok_and(|command| command.special.contains(Special::ANSWERS_BY_MESSAGE))
+            {
                 reply.bytes.truncate(reply_start);
             }
             session.replies = match session.replies {
@@ -183,79 +156,80 @@ impl Executor {
         if session.origin == Origin::Client {
             self.admit(session, reply.protocol, command, args)?;
         }
-        let (mut shards, mut flags) = (request.shards, command.flags);
-        let mut bytes = raw.map_or_else(|| args.iter().map(|arg| arg.len()).sum(), <[u8]>::len);
-        if let Some(transaction) = &mut session.transaction {
-            if command.is_queued() {
-                let is_full = transaction.memory_usage() > self.config.client_query_buffer_limit;
-                if is_full && session.origin == Origin::Client {
-                    return Err(Error::new("the transaction exceeds client-query-buffer-limit"));
-                }
-                transaction.push(command, args, shards);
-                reply.raw(b"+QUEUED\r\n");
-                return Ok(Step::Done);
-            } else if command.name == "exec" {
-                shards |= transaction.shards;
-                session.watched.iter().for_each(|watched| shards |= ShardSet::of_key(&watched.key));
-                flags |= transaction.flags;
-                bytes = transaction.memory_usage();
-            }
+        if self.enqueue(session, command, args, request.shards)? {
+            reply.raw(b"+QUEUED\r\n");
+            return Ok(Step::Done);
         }
-        if bytes > SMALL_WRITE_BYTES && session.origin == Origin::Client {
-            // A script is taken to write about as much as it is given.
-            let is_script = flags.contains(Flags::MAY_REPLICATE) && shards == ShardSet::ALL;
-            if (is_script || flags.contains(Flags::WRITE)) && !self.has_room_for(bytes)? {
-                return Ok(Step::Later);
-            }
+        let bytes = raw.map_or_else(|| args.iter().map(|arg| arg.len()).sum(), <[u8]>::len);
+        let unit = Unit::of(command, request.shards, bytes, session);
+        if session.origin == Origin::Client && !self.has_room_for(&unit)? {
+            return Ok(Step::Later);
         }
-        let Executor { server, config, effects, lane, .. } = self;
-        let mut waited = false;
-        let Some(locked) = lock_with_waiters(server, shards, &mut waited) else {
-            return if session.origin == Origin::Client {
-                Err(server.scripts.busy_error())
+        self.run_locked(session, reply, Call { command, request, unit, args, raw }, host)
+    }
+
+    /// Adds a command to the session's transaction, if it has one that takes this command.
+    #[inline]
+    fn enqueue(
+        &self,
+        session: &mut Session,
+        command: &'static Registered,
+        args: Args,
+        shards: ShardSet,
+    ) -> Result<bool, Error> {
+        let is_queued = !command.special.contains(Special::UNQUEUED);
+        let Some(transaction) = session.transaction.as_mut().filter(|_| is_queued) else {
+            return Ok(false);
+        };
+        let is_full = transaction.memory_usage() > self.config.client_query_buffer_limit;
+        if is_full && session.origin == Origin::Client {
+            return Err(Error::new("the transaction exceeds client-query-buffer-limit"));
+        }
+        transaction.push(command, args, shards);
+        Ok(true)
+    }
+
+    /// Locks the unit's shards, and runs and commits it unless it has to wait.
+    #[inline]
+    fn run_locked(
+        &mut self,
+        session: &mut Session,
+        reply: &mut Reply,
+        Call { command, request, unit, args, raw }: Call,
+        host: &mut dyn Host,
+    ) -> Result<Step, Error> {
+        let Executor { engine, admin, config, effects, lane, clock, .. } = self;
+        let (origin, mut waited) = (session.origin, false);
+        let Some(locked) = lock_with_waiters(engine, unit.shards, &mut waited) else {
+            return if origin == Origin::Client {
+                Err(engine.busy_error())
             } else {
                 Ok(Step::Later)
             };
         };
         if waited {
-            self.clock.read();
+            clock.read();
         }
-        let mut db =
-            View::new(locked, &server.journal, config, effects, self.clock.last_us() / 1000);
+        let mut db = View::new(locked, &engine.journal, config, effects, clock.last_us() / 1000);
         db.hashed =
             Some(request.first_key).filter(|key| key.0 != 0).map(|(at, hash)| (args[at], hash));
         db.index = session.db;
-        db.expiry = expiry_rule(server, session.origin, db.now_ms);
-        db.recording &= session.origin != Origin::Log;
-        let mut cx = Context::new(server, config, db, reply, session, host, *lane);
-        if cx.must_wait(flags, *lane)
-            && cx.session.origin != Origin::Log
-            && command.name != "shutdown"
+        db.expiry = expiry_rule(engine, origin, db.now_ms);
+        db.recording &= origin != Origin::Log;
+        let mut cx = Context::new((engine, admin), config, db, reply, session, host, *lane);
+        if cx.must_wait(unit.flags, *lane)
+            && origin != Origin::Log
+            && !command.special.contains(Special::PASSES_GATE)
         {
             return Ok(Step::Later);
         }
-        cx.check_role(flags)?;
-        // EXEC shows itself, after its commands.
-        if cx.session.transaction.is_none() || command.name != "exec" {
-            cx.show_to_monitors(command, args);
-        }
-        let invoked = cx.invoke(command, args);
-        let verbatim = raw.filter(|_| invoked.needs_logging && cx.db.can_commit_verbatim());
-        if invoked.needs_logging && verbatim.is_none() {
-            cx.db.log(args);
-        }
-        if cx.session.origin != Origin::Log {
-            cx.account(command, args, invoked.failed, self.clock.lap_us());
-        }
-        cx.session.db = cx.db.index;
+        cx.check_role(unit.flags)?;
+        let verbatim = cx.run(command, args, raw, clock);
         self.recorded |= !cx.db.effects.ready.is_empty();
         self.recorded |= cx.finish(verbatim).is_some();
-        if let Some(error) = cx.first_error.take() {
-            self.last_error = Some(error);
-        } else if let Some(upstream) =
-            cx.session.upstream.as_ref().filter(|_| cx.session.transaction.is_none())
-        {
-            upstream.advance(cx.session.stream_offset, cx.session.db);
+        match cx.first_error.take() {
+            Some(error) => self.last_error = Some(error),
+            None => cx.session.advance_feed(),
         }
         Ok(cx.suspension.take().map_or(Step::Done, Step::Suspended))
     }
@@ -273,7 +247,7 @@ impl Executor {
         }
         if let Ok(command) | Err(Unresolved::Arity(command)) = request.command {
             self.stats().count_rejection(command);
-            if command.name == "exec" {
+            if command.special.contains(Special::RUNS_QUEUE) {
                 session.transaction = None;
                 session.unwatch();
                 let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
@@ -281,125 +255,21 @@ impl Executor {
                     Error::from_parts(&[b"EXECABORT Transaction discarded because of: ", reason]);
             }
         }
-        self.server.stats.count_error(error.text());
+        self.engine.stats.count_error(error.text());
         reply.error(error.text());
         self.last_error = Some(error);
     }
-
-    /// Runs `work` as one atomic unit that belongs to no client. `None` if a script is busy.
-    pub fn atomically<R>(
-        &mut self,
-        shards: ShardSet,
-        work: impl FnOnce(&mut Context) -> R,
-    ) -> Option<R> {
-        let Executor { server, config, effects, lane, .. } = self;
-        let (mut session, mut reply) =
-            (Session::new(Arc::clone(&server.own_client), Origin::Client), Reply::default());
-        let mut host = NoHost;
-        let mut db = View::new(
-            lock_with_waiters(server, shards, &mut false)?,
-            &server.journal,
-            config,
-            effects,
-            clock::unix_ms(),
-        );
-        db.expiry = expiry_rule(server, Origin::Client, db.now_ms);
-        let mut cx = Context::new(server, config, db, &mut reply, &mut session, &mut host, *lane);
-        let result = work(&mut cx);
-        cx.finish(None);
-        self.recorded = cx.db.recording;
-        Some(result)
-    }
-
-    /// Does a slice of active expiry. Returns how many keys were due; `None` if there is no more to do.
-    pub fn expire_slice(&mut self, shard: usize) -> Option<usize> {
-        let lane = self.lane;
-        let server = &self.server;
-        if server.is_loading() || !server.expires_actively() || server.journal.is_congested(lane) {
-            return None;
-        }
-        let was_recorded = self.recorded;
-        let due = self.atomically(ShardSet::only(shard), |cx| {
-            let may_run = cx.db.expiry == Expiry::Delete && !cx.db.snapshot_is_behind();
-            may_run.then(|| cx.db.expire_slice(shard, lane))?
-        });
-        self.recorded = was_recorded || matches!(due, Some(Some(1..)));
-        due?
-    }
-
-    /// Releases what a session holds in the server.
-    pub fn end_session(&mut self, session: &mut Session) {
-        session.unwatch();
-        self.stale_interests.append(&mut session.stale_interests);
-        self.remove_stale_interests();
-        self.server.pubsub.forget(session);
-        self.server.monitoring.monitors.remove(&session.client);
-    }
-
-    /// Stops early if a script is busy; a later call does the rest.
-    pub fn remove_stale_interests(&mut self) {
-        while let Some((key, who)) = self.stale_interests.last()
-            && let Some(locked) = self.server.keyspace.lock(ShardSet::of_key(&key.key))
-        {
-            View::new(locked, &self.server.journal, &self.config, &mut self.effects, 0)
-                .remove_interest(key, who);
-            self.stale_interests.pop();
-        }
-    }
-}
-
-impl Server {
-    /// Runs `work` with every shard locked. Not for workers: it outwaits a busy script.
-    pub fn atomically<R>(self: &Arc<Self>, work: impl FnOnce(&mut Context) -> R) -> R {
-        let mut executor = Executor::new(self, self.journal.shared_lane());
-        let mut work = Some(work);
-        loop {
-            if let Some(Some(result)) =
-                executor.atomically(ShardSet::ALL, |cx| work.take().map(|work| work(cx)))
-            {
-                executor.kick_log();
-                return result;
-            }
-            std::thread::sleep(std::time::Duration::from_millis(1));
-            executor.refresh();
-        }
-    }
-}
-
-#[inline]
-fn prepare(registry: &Registry, args: Args, upcoming: &mut Upcoming) -> Request {
-    let command = registry.resolve(args);
-    let (mut shards, mut first_key) = (ShardSet::NONE, (0, KeyHash::default()));
-    if let Ok(command) = command {
-        command.for_each_key(args, |at, _| {
-            let hash = KeyHash::of(args[at]);
-            shards |= ShardSet::only(hash.shard());
-            upcoming.add_key(hash);
-            if first_key.0 == 0 {
-                first_key = (at, hash);
-            }
-        });
-        if let Some(members) = command.likely_members(args) {
-            upcoming.add_members(first_key.1, members);
-        }
-        match command.scope {
-            Scope::AllIf(needs_all) if !needs_all(args) => {}
-            Scope::AllIf(_) | Scope::All => shards = ShardSet::ALL,
-            Scope::Keys => {}
-        }
-    }
-    Request { command, shards, first_key }
 }
 
 /// Locks `shards`, and those that serving any client blocked on them would need.
 #[inline]
-fn lock_with_waiters<'a>(
-    server: &'a Server,
+pub(super) fn lock_with_waiters<'a>(
+    engine: &'a Engine,
     mut shards: ShardSet,
     waited: &mut bool,
 ) -> Option<Locked<'a>> {
     loop {
-        let locked = server.keyspace.lock_noting_waits(shards, waited)?;
+        let locked = engine.keyspace.lock_noting_waits(shards, waited)?;
         let needed = locked.with_waiters();
         if needed == shards {
             return Some(locked);
@@ -409,10 +279,10 @@ fn lock_with_waiters<'a>(
 }
 
 #[inline]
-fn expiry_rule(server: &Server, origin: Origin, now_ms: i64) -> Expiry {
+pub(super) fn expiry_rule(engine: &Engine, origin: Origin, now_ms: i64) -> Expiry {
     match origin {
         Origin::Log | Origin::Primary => Expiry::Ignore,
-        Origin::Client if server.replication.is_replica() || server.gate.stops_writes(now_ms) => {
+        Origin::Client if engine.standing.is_replica() || engine.gate.stops_writes(now_ms) => {
             Expiry::Hide
         }
         Origin::Client => Expiry::Delete,

@@ -1,32 +1,37 @@
 //! Runs commands against the keyspace, for clients, logs and primaries alike.
+//!
+//! It is told which commands exist, and knows of no service. The folders hold plain state.
 
 pub mod acl;
 mod admission;
-pub mod args;
 mod blocking;
-mod command;
+pub mod clients;
 mod context;
-mod error;
+mod data;
 mod eviction;
 mod executor;
+mod feed;
 mod gate;
+mod handlers;
 pub mod monitoring;
+mod permission;
 pub mod pubsub;
-mod registry;
 mod replay;
+mod request;
 mod session;
+mod standing;
+mod state;
 mod suspension;
+pub mod table;
+mod upkeep;
 
-pub use blocking::{Block, Waiter};
-pub use command::{Access, Categories, Command, Flags, KeySpec, Scope};
-pub use context::{Context, Host, Nesting, NoHost};
-pub use error::{CommandResult, Error};
-pub use executor::{Executor, Request, Step};
-pub use gate::{Gate, HoldGuard};
-pub use registry::{Registered, Registry, Unresolved, all_commands};
+pub use context::{Context, Host, NoHost};
+pub use data::{Block, DataContext};
+pub use executor::{Executor, Step};
+pub use feed::Feed;
+pub use handlers::{Admin, Commands, DataHandler, SessionHandler};
 pub use replay::Replayer;
-pub use session::{Origin, Replies, Session, Transaction};
-pub use suspension::{Condition, Parked, Suspension};
-
-/// A command's arguments, its name first.
-pub type Args<'a> = &'a [&'a [u8]];
+pub use request::Request;
+pub use session::{Nesting, Origin, Replies, Session, Transaction};
+pub use state::{Engine, Standstill};
+pub use suspension::{Parked, Suspension};

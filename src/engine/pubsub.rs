@@ -9,8 +9,7 @@ use parking_lot::RwLock;
 use crate::base::glob;
 use crate::codec::resp::{Protocol, Reply};
 use crate::config::KeyspaceEvents;
-use crate::engine::Session;
-use crate::server::Client;
+use crate::engine::clients::Client;
 use crate::store::keyspace::Notification;
 
 /// The three name spaces that a client can subscribe in.
@@ -60,23 +59,36 @@ impl Subscriptions {
 }
 
 impl PubSub {
-    pub fn subscribe(&self, session: &mut Session, protocol: Protocol, space: Space, name: &[u8]) {
-        if session.subscriptions.names[space as usize].insert(name.into()) {
-            session.subscriptions.total += 1;
-            let subscriber = Subscriber { client: Arc::clone(&session.client), protocol };
+    pub fn subscribe(
+        &self,
+        client: &Arc<Client>,
+        own: &mut Subscriptions,
+        protocol: Protocol,
+        space: Space,
+        name: &[u8],
+    ) {
+        if own.names[space as usize].insert(name.into()) {
+            own.total += 1;
+            let subscriber = Subscriber { client: Arc::clone(client), protocol };
             self.tables.write()[space as usize]
                 .entry(name.into())
                 .or_default()
-                .insert(session.client.id, subscriber);
+                .insert(client.id, subscriber);
         }
     }
 
-    pub fn unsubscribe(&self, session: &mut Session, space: Space, name: &[u8]) {
-        if session.subscriptions.names[space as usize].remove(name) {
-            session.subscriptions.total -= 1;
+    pub fn unsubscribe(
+        &self,
+        client: &Arc<Client>,
+        own: &mut Subscriptions,
+        space: Space,
+        name: &[u8],
+    ) {
+        if own.names[space as usize].remove(name) {
+            own.total -= 1;
             let table = &mut self.tables.write()[space as usize];
             if let Some(subscribers) = table.get_mut(name) {
-                subscribers.remove(&session.client.id);
+                subscribers.remove(&client.id);
                 if subscribers.is_empty() {
                     table.remove(name);
                 }
@@ -85,21 +97,26 @@ impl PubSub {
     }
 
     /// Ends all of a session's subscriptions.
-    pub fn forget(&self, session: &mut Session) {
+    pub fn forget(&self, client: &Arc<Client>, own: &mut Subscriptions) {
         for space in SPACES {
-            for name in session.subscriptions.names[space as usize].clone() {
-                self.unsubscribe(session, space, &name);
+            for name in own.names[space as usize].clone() {
+                self.unsubscribe(client, own, space, &name);
             }
         }
     }
 
     /// Changes the protocol of replies, and of messages from now on.
-    pub fn switch_protocol(&self, session: &mut Session, reply: &mut Reply, protocol: Protocol) {
-        if !session.subscriptions.is_empty() {
+    pub fn switch_protocol(
+        &self,
+        client: &Arc<Client>,
+        own: &mut Subscriptions,
+        reply: &mut Reply,
+        protocol: Protocol,
+    ) {
+        if !own.is_empty() {
             for (table, space) in self.tables.write().iter_mut().zip(SPACES) {
-                for name in session.subscriptions.names(space) {
-                    let subscriber =
-                        table.get_mut(name).and_then(|all| all.get_mut(&session.client.id));
+                for name in own.names(space) {
+                    let subscriber = table.get_mut(name).and_then(|all| all.get_mut(&client.id));
                     subscriber.into_iter().for_each(|subscriber| subscriber.protocol = protocol);
                 }
             }

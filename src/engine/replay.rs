@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Args, Executor, NoHost, Origin, Registry, Request, Session, Step};
+use super::table::{Args, Registry};
+use super::{Admin, Engine, Executor, NoHost, Origin, Request, Session, Step};
 use crate::codec::resp::Reply;
-use crate::server::Server;
 
 /// How many commands have their keys prefetched together.
 const BATCH_LEN: usize = 32;
@@ -29,11 +29,11 @@ pub struct Replayer {
 }
 
 impl Replayer {
-    pub fn new(server: &Arc<Server>, origin: Origin) -> Self {
+    pub fn new(engine: &Arc<Engine>, admin: &Admin, origin: Origin) -> Self {
         Replayer {
-            executor: Executor::new(server, server.journal.shared_lane()),
-            registry: Registry::new(&[]).expect("only renaming can fail"),
-            session: Session::new(Arc::clone(&server.own_client), origin),
+            executor: Executor::new(engine, admin, engine.journal.shared_lane()),
+            registry: Registry::new(&engine.commands.table, &[]).expect("only renaming can fail"),
+            session: Session::new(Arc::clone(&engine.own_client), origin),
             reply: Reply::default(),
             requests: Vec::new(),
         }

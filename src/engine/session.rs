@@ -1,17 +1,26 @@
 //! The state that commands keep for one client.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use parking_lot::MutexGuard;
 
-use super::{Args, Flags, Registered};
+use super::acl::User;
+use super::clients::{Client, Status};
+use super::pubsub::Subscriptions;
+use super::table::{Args, Flags, Registered};
+use super::{Engine, Feed};
 use crate::codec::resp::Protocol;
-use crate::engine::acl::User;
-use crate::engine::pubsub::Subscriptions;
-use crate::server::{Client, Server, Status};
-use crate::services::replication::{Hello, Upstream};
 use crate::store::keyspace::{DbKey, Interested, ShardSet};
+
+/// What a command runs inside of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Nesting {
+    Alone,
+    Transaction,
+    Script,
+}
 
 /// Where commands come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,17 +68,18 @@ pub struct Session {
     pub messages_gate: u64,
     /// The batch of the last record that this session made, for WAIT and WAITAOF.
     pub last_batch: u64,
-    pub replica_hello: Hello,
-    /// For a primary's session: its link, and the stream's offset after the running command.
-    pub upstream: Option<Arc<Upstream>>,
+    /// What a family of commands keeps from one of them to the next. See [`Session::note`].
+    note: Option<Box<dyn Any + Send>>,
+    /// For a primary's session: its stream, and the offset there after the running command.
+    pub feed: Option<Arc<Feed>>,
     pub(super) stream_offset: u64,
     /// Registrations that are over, and that the executor removes when it can lock their keys.
     pub(super) stale_interests: Vec<(DbKey, Interested)>,
 }
 
 impl Session {
-    pub fn for_client(server: &Server, client: Arc<Client>) -> Self {
-        let (user, authenticated) = (Some(server.acl.default_user()), server.acl.is_open());
+    pub fn for_client(engine: &Engine, client: Arc<Client>) -> Self {
+        let (user, authenticated) = (Some(engine.acl.default_user()), engine.acl.is_open());
         Session { user, authenticated, ..Session::new(client, Origin::Client) }
     }
 
@@ -93,16 +103,31 @@ impl Session {
             reply_gate: 0,
             messages_gate: 0,
             last_batch: 0,
-            replica_hello: Hello::default(),
-            upstream: None,
+            note: None,
+            feed: None,
             stream_offset: 0,
             stale_interests: Vec::new(),
         }
     }
 
     #[inline]
-    pub fn needs_auth(&self, server: &Server) -> bool {
-        !self.authenticated && !server.acl.is_open()
+    pub fn needs_auth(&self, engine: &Engine) -> bool {
+        !self.authenticated && !engine.acl.is_open()
+    }
+
+    /// The session's one note, which starts afresh if it was of another type.
+    pub fn note<T: Any + Send + Default>(&mut self) -> &mut T {
+        self.note.take_if(|note| !note.is::<T>());
+        let note = self.note.get_or_insert_with(|| Box::new(T::default()));
+        note.downcast_mut().expect("its type was checked")
+    }
+
+    /// Call it with the command's shards still locked, so that a cut finds the offset of its data.
+    #[inline]
+    pub(super) fn advance_feed(&self) {
+        if let Some(feed) = self.feed.as_ref().filter(|_| self.transaction.is_none()) {
+            feed.advance(self.stream_offset, self.db);
+        }
     }
 
     pub fn unwatch(&mut self) {

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{CommandResult, Context, Error, Nesting, Origin, Replies, Waiter};
+use super::clients::{Client, Waiter};
+use super::table::{CommandResult, Error};
+use super::{Context, Nesting, Origin, Replies, Session};
 use crate::codec::resp::{Protocol, Reply};
-use crate::net::Handoff;
-use crate::server::{Client, Server};
+use crate::host::Stream;
 
 pub enum Suspension {
     /// Until another client's write serves it.
@@ -13,9 +14,10 @@ pub enum Suspension {
     /// Until another thread answers through a [`Parked`].
     Parked,
     /// Until a condition holds.
-    Polled { condition: Box<dyn Condition>, deadline_ms: Option<i64> },
-    /// For good: the function gets the connection once its replies are sent. It must not block.
-    Handoff(Box<dyn FnOnce(Handoff)>),
+    Polled { condition: Condition, deadline_ms: Option<i64> },
+    /// For good: the function gets the connection once its replies are sent. It must not block,
+    /// and it removes the session's client when the connection ends.
+    Handoff(Box<dyn FnOnce(Stream, Session)>),
 }
 
 impl Suspension {
@@ -33,10 +35,8 @@ impl Suspension {
 pub(super) type Offloaded = (usize, Box<dyn FnOnce(&mut Reply) -> CommandResult + Send>);
 
 /// Polled after each [`crate::store::journal::Journal::wake_listeners`], and at least every 100 ms.
-pub trait Condition {
-    /// Writes the reply and returns true if the condition holds or this is the `last_chance`.
-    fn poll(&mut self, server: &Server, reply: &mut Reply, last_chance: bool) -> bool;
-}
+/// It writes the reply and returns true if it holds, or if it is told that this is its last chance.
+pub type Condition = Box<dyn FnMut(&mut Reply, bool) -> bool>;
 
 /// The duty to answer a waiting client, from any thread. Dropping it answers with an error.
 pub struct Parked {

@@ -60,3 +60,21 @@ pub fn finish() {
     process::remove_pidfile();
     log::logger().flush();
 }
+
+/// Ends the process. The caller has already stored whatever should be.
+pub fn exit(config: &Config, code: i32) -> ! {
+    if let Some(path) = &config.unixsocket {
+        let _ = std::fs::remove_file(path);
+    }
+    finish();
+    std::process::exit(code)
+}
+
+/// A client's connection, on its way from a worker to a thread of its own.
+pub struct Stream {
+    /// In blocking mode.
+    pub socket: socket2::Socket,
+    pub tls: Option<Box<rustls::ServerConnection>>,
+    /// Received, and decrypted, but not yet parsed.
+    pub input: Vec<u8>,
+}

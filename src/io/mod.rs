@@ -20,7 +20,7 @@ use std::ops::Range;
 use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 pub use buffer::{BLOCK_BYTES, Buffer};
 pub use device::DeviceView;
@@ -147,4 +147,22 @@ pub fn may_pass(error: &io::Error) -> bool {
 /// The error's text without its number, as Redis would show it.
 pub fn describe(error: &io::Error) -> String {
     error.to_string().split(" (os error").next().unwrap_or_default().to_owned()
+}
+
+/// Takes the lock on a data file, or says that another process has it.
+pub fn claim(disk: &dyn Disk, path: &Path) -> io::Result<Lock> {
+    // A killed server's locks can outlive it for a moment.
+    const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match disk.lock(path)? {
+            Some(lock) => return Ok(lock),
+            None if Instant::now() < deadline => std::thread::sleep(LOCK_PATIENCE / 20),
+            None => {
+                let reason =
+                    format!("{path:?} is locked: it is already in use by another server or tool");
+                return Err(io::Error::new(io::ErrorKind::ResourceBusy, reason));
+            }
+        }
+    }
 }

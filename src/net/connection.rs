@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use rustls::ServerConnection;
 
+use super::crew::Crew;
 use super::output::Output;
 use super::tls;
 use crate::codec::resp::RequestParser;
 use crate::config::{Config, OutputLimit};
-use crate::engine::{Error, Executor, Session, Suspension};
-use crate::server::{Answer, Client, Role, Server, Waiting};
+use crate::engine::clients::{Answer, Client, Role, Waiting};
+use crate::engine::table::Error;
+use crate::engine::{Executor, Session, Suspension};
 
 /// A connection that cannot run its commands is not read from beyond this.
 pub const INPUT_BACKLOG_BYTES_MAX: usize = 1 << 20;
@@ -51,15 +53,15 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(server: &Server, client: Arc<Client>, is_tls: bool) -> Self {
-        let tls = server
+    pub fn new(crew: &Crew, client: Arc<Client>, is_tls: bool) -> Self {
+        let tls = crew
             .tls
             .load_full()
             .filter(|_| is_tls)
             .and_then(|config| ServerConnection::new(config).ok());
         let mut connection = Connection {
             last_active_ms: client.created_ms,
-            session: Session::for_client(server, client),
+            session: Session::for_client(&crew.engine, client),
             input: Vec::new(),
             consumed: 0,
             parser: RequestParser::default(),
@@ -142,7 +144,7 @@ impl Connection {
         if suspension.deadline_ms().is_some_and(|deadline_ms| deadline_ms < executor.now_ms()) {
             self.end_wait(executor, false);
         } else if let Suspension::Polled { condition, .. } = suspension
-            && condition.poll(&executor.server, &mut self.output.reply, false)
+            && condition(&mut self.output.reply, false)
         {
             self.resume(answer_start);
         }
@@ -157,9 +159,7 @@ impl Connection {
                 reply.error(Error::UNBLOCKED.text());
             }
             Some(Suspension::Blocked { .. }) => reply.null_array(),
-            Some(Suspension::Polled { condition, .. }) => {
-                _ = condition.poll(&executor.server, reply, true)
-            }
+            Some(Suspension::Polled { condition, .. }) => _ = condition(reply, true),
             _ => return,
         }
         self.resume(answer_start);

@@ -67,8 +67,8 @@ impl Housekeeping {
         // Keeping pace with the commands lets a snapshot finish under any load.
         let slice = (now - busy_since).clamp(SLICE, SLICE_MAX);
         self.walk = Walk::Done;
-        while executor.server.keyspace.is_walking() {
-            self.walk = executor.server.keyspace.walk_snapshot(self.index * SHARDS / self.workers);
+        while executor.engine.keyspace.is_walking() {
+            self.walk = executor.engine.keyspace.walk_snapshot(self.index * SHARDS / self.workers);
             if self.walk != Walk::Progressed || now.elapsed() >= slice {
                 break;
             }
@@ -106,7 +106,7 @@ impl Housekeeping {
         executor.remove_stale_interests();
         executor.make_room();
         if self.index == 0 {
-            executor.server.stats.sample();
+            executor.engine.stats.sample();
         }
         self.ticks
     }

@@ -5,13 +5,13 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
+use super::crew::{Accepted, Crew};
 use crate::config::{BindAddress, Config};
-use crate::server::{Address, Mail, Server};
+use crate::engine::clients::Address;
 
 const TOO_MANY: &str = "-ERR max number of clients reached\r\n";
 const PROTECTED: &str = "-DENIED Redis is running in protected mode because protected mode is enabled \
@@ -24,13 +24,6 @@ pub struct Listener {
     pub(super) socket: Socket,
     is_tls: bool,
     unix_path: Option<PathBuf>,
-}
-
-/// A connection on its way to a worker.
-pub struct Accepted {
-    pub(super) socket: Socket,
-    pub(super) address: Address,
-    pub(super) is_tls: bool,
 }
 
 impl Listener {
@@ -64,8 +57,8 @@ impl Listener {
         Ok(listeners)
     }
 
-    /// Sends a new connection to the worker that has the fewest, or tells it why not.
-    pub(super) fn admit(&self, socket: Socket, server: &Server, config: &Config) {
+    /// Sends a new connection to a worker, or tells it why not.
+    pub(super) fn admit(&self, socket: Socket, crew: &Crew, config: &Config) {
         let address = match &self.unix_path {
             Some(path) => Address::Unix(path.clone()),
             None => match prepare_tcp(&socket, config) {
@@ -73,25 +66,20 @@ impl Listener {
                 Err(error) => return log::debug!("Dropping a new connection: {error}"),
             },
         };
-        let connections: usize =
-            server.workers.iter().map(|worker| worker.load.load(Relaxed)).sum();
-        let refusal = if connections >= config.maxclients {
+        let refusal = if crew.connection_count() >= config.maxclients {
             Some(TOO_MANY)
         } else {
-            (config.protected_mode && server.acl.is_open() && !address.is_local())
+            (config.protected_mode && crew.engine.acl.is_open() && !address.is_local())
                 .then_some(PROTECTED)
         };
-        let stats = server.stats.lane(0);
+        let stats = crew.engine.stats.lane(0);
         if let Some(refusal) = refusal {
             stats.connections_rejected.add(1);
             let _ =
                 socket.send_with_flags(refusal.as_bytes(), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
-        } else if let Some(worker) =
-            server.workers.iter().min_by_key(|worker| worker.load.load(Relaxed))
-        {
+        } else {
             stats.connections_accepted.add(1);
-            worker.load.fetch_add(1, Relaxed);
-            worker.send(Mail::Connection(Accepted { socket, address, is_tls: self.is_tls }));
+            crew.assign(Accepted { socket, address, is_tls: self.is_tls });
         }
     }
 }

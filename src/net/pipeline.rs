@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::connection::{Connection, Pause};
 use crate::codec::resp::{Limits, Parsed, ProtocolError};
-use crate::engine::{Executor, Host, Request, Step, Suspension, args::is};
+use crate::engine::table::args::is;
+use crate::engine::{Executor, Host, Request, Step, Suspension};
 
 /// About as many cache misses as a core can have under way at once.
 const BATCH_LEN_MAX: usize = 32;
@@ -125,7 +126,7 @@ impl Connection {
             End::Malformed(error) => {
                 self.obstacle(executor).map_or(Ok(()), Err)?;
                 let text = format!("ERR Protocol error: {error}");
-                executor.server.stats.count_error(text.as_bytes());
+                executor.engine.stats.count_error(text.as_bytes());
                 self.output.reply.error(text);
                 self.session.closing = true;
             }
@@ -140,7 +141,7 @@ impl Connection {
         queued: &mut Vec<Queued>,
         executor: &mut Executor,
     ) -> End {
-        let authenticated = !self.session.needs_auth(&executor.server);
+        let authenticated = !self.session.needs_auth(&executor.engine);
         let limits = Limits::new(executor.config.proto_max_bulk_len, authenticated);
         // AUTH lifts the limits for the request after it.
         let len_max = if authenticated { BATCH_LEN_MAX } else { 1 };

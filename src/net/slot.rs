@@ -1,11 +1,32 @@
 //! A worker's record of one connection, where events collect until its turn.
 
+use std::collections::VecDeque;
+
+use slab::Slab;
 use socket2::Socket;
 
-use super::Handoff;
 use super::connection::Connection;
 use super::gathering::Counted;
 use crate::engine::{Executor, Suspension};
+use crate::host::Stream;
+
+/// A worker's connections, and those that have something to do.
+#[derive(Default)]
+pub struct Slots {
+    pub all: Slab<Slot>,
+    pub ready: VecDeque<usize>,
+}
+
+impl Slots {
+    #[inline]
+    pub fn make_ready(&mut self, index: usize) -> &mut Slot {
+        let slot = &mut self.all[index];
+        if !std::mem::replace(&mut slot.is_ready, true) {
+            self.ready.push_back(index);
+        }
+        slot
+    }
+}
 
 /// What has happened to a connection since it was last served.
 #[derive(Default)]
@@ -59,7 +80,7 @@ impl Slot {
             connection.take_input(&self.received);
             let Connection { mut input, consumed, tls, session, .. } = *connection;
             input.drain(..consumed);
-            receive(Handoff { socket, tls, input, session });
+            receive(Stream { socket, tls, input }, session);
         }
     }
 }

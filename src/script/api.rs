@@ -6,12 +6,11 @@ use log::Level;
 use smallvec::SmallVec;
 
 use super::c_numbers::truncate;
-use super::cache::digest_of;
 use super::convert::{push_error, push_reply, push_tagged_text};
-use super::host::Caller;
+use super::dialect::Dialect;
+use super::digest::digest_of;
 use super::libraries::set_natives;
-use super::sandbox::Dialect;
-use super::vm::{Fault, Frame, Index, Native, Returned, Value};
+use super::vm::{Caller, Fault, Frame, Index, Native, Returned, Value};
 use crate::base::REDIS_VERSION;
 use crate::base::number::{Formatted, format_f64};
 use crate::codec::resp::Protocol;

@@ -2,9 +2,11 @@
 
 use ahash::HashMap;
 
+use super::dialect::Dialect;
+use super::digest::{Digest, digest_of};
 use super::flags::{Rejection, ScriptFlags, parse_script};
 use super::registration::compile;
-use super::sandbox::{Dialect, new_interpreter};
+use super::sandbox::new_interpreter;
 use super::vm::{Handle, Vm};
 
 /// Scripts that only EVAL cached may take this fraction of the memory limit. Past it they are all
@@ -12,20 +14,6 @@ use super::vm::{Handle, Vm};
 const UNPINNED_SHARE_DIVISOR: usize = 16;
 /// Roughly what a compiled script takes beyond the size of its source.
 const SCRIPT_OVERHEAD_BYTES: usize = 512;
-
-/// A SHA-1 in lower-case hexadecimal.
-pub type Digest = [u8; 40];
-
-pub fn digest_of(text: &[u8]) -> Digest {
-    let bytes = sha1_smol::Sha1::from(text).digest().bytes();
-    std::array::from_fn(|at| {
-        b"0123456789abcdef"[usize::from(bytes[at / 2] >> (4 - at % 2 * 4) & 15)]
-    })
-}
-
-pub fn parse_digest(text: &[u8]) -> Option<Digest> {
-    Digest::try_from(text).ok().map(|digest| digest.map(|digit| digit.to_ascii_lowercase()))
-}
 
 #[derive(Clone, Copy)]
 pub struct Script {

@@ -1,10 +1,9 @@
 //! Calling a script or function, and answering with its result.
 
 use super::convert::{ALREADY_COUNTED, ReplyWriter};
-use super::host::{Host, error_text};
+use super::dialect::Dialect;
 use super::libraries::reset_json_settings;
-use super::sandbox::Dialect;
-use super::vm::{Fault, Frame, Handle, Registered, TOP, Value, Vm};
+use super::vm::{Fault, Frame, Handle, Host, Registered, TOP, Value, Vm, error_text};
 
 pub struct Invocation<'a> {
     pub dialect: Dialect,
@@ -25,7 +24,7 @@ pub struct Failure {
 }
 
 impl Invocation<'_> {
-    pub(super) fn call(
+    pub fn call(
         &self,
         vm: &mut Vm,
         host: &mut dyn Host,

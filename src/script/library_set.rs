@@ -6,10 +6,11 @@ use std::sync::Arc;
 use ahash::HashMap;
 use smallvec::SmallVec;
 
+use super::dialect::Dialect;
 use super::flags::{Rejection, parse_library};
-use super::registration::{Function, Functions, Limits, release, run_library};
-use super::sandbox::{Dialect, new_interpreter};
-use super::vm::Vm;
+use super::registration::{Limits, release, run_library};
+use super::sandbox::new_interpreter;
+use super::vm::{Function, Functions, Vm};
 
 pub struct Library {
     pub name: String,

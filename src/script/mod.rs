@@ -1,4 +1,4 @@
-//! Lua scripts and functions.
+//! The Lua interpreters, with their scripts and functions. What a script calls is up to its [`Host`].
 //!
 //! A command that uses an interpreter locks every shard first, so the mutexes here are never
 //! contended by a worker. What is needed while a script runs is kept outside them.
@@ -8,13 +8,14 @@ mod busy;
 mod c_numbers;
 mod cache;
 mod convert;
+mod declaration;
+mod dialect;
+mod digest;
 mod flags;
-mod host;
 mod invoke;
 mod libraries;
 mod library_set;
 mod registration;
-mod run;
 mod sandbox;
 mod vm;
 
@@ -25,14 +26,14 @@ use std::thread;
 use parking_lot::Mutex;
 
 pub use busy::BusyScript;
-pub use cache::{ScriptCache, parse_digest};
+pub use cache::ScriptCache;
+pub use dialect::Dialect;
+pub use digest::parse_digest;
+pub use flags::ScriptFlags;
 pub use invoke::Invocation;
 pub use library_set::{Library, LibrarySet, Policy};
 pub use registration::Limits;
-pub use run::Permissions;
-pub use sandbox::Dialect;
-
-use crate::engine::{Context, Error};
+pub use vm::{Caller, Host, Vm};
 
 /// Lua nests up to 200 C calls of several KiB each.
 const LOADER_STACK_BYTES: usize = 16 << 20;
@@ -44,8 +45,8 @@ pub struct Scripts {
     library_set: Mutex<Option<LibrarySet>>,
     library_sources: Mutex<Vec<Arc<[u8]>>>,
     /// The journal batch that has to be released before the libraries may be revealed.
-    library_batch: AtomicU64,
-    busy: Mutex<Option<BusyScript>>,
+    pub library_batch: AtomicU64,
+    pub busy: Mutex<Option<BusyScript>>,
     pub usage: Usage,
 }
 
@@ -78,7 +79,7 @@ impl Scripts {
         result
     }
 
-    fn change_libraries<T>(&self, change: impl FnOnce(&mut LibrarySet) -> T) -> T {
+    pub fn change_libraries<T>(&self, change: impl FnOnce(&mut LibrarySet) -> T) -> T {
         self.with_libraries(|set| {
             let result = change(set);
             *self.library_sources.lock() =
@@ -108,29 +109,5 @@ impl Scripts {
                 loader.map_err(|error| format!("cannot start a thread for Lua: {error}"))?;
             loader.join().expect("loading does not panic")
         })
-    }
-}
-
-impl Context<'_> {
-    /// Changes the libraries as the running command's write, which is logged if it succeeds.
-    pub fn change_libraries<T>(
-        &mut self,
-        change: impl FnOnce(&mut LibrarySet, Limits) -> Result<T, String>,
-    ) -> Result<T, Error> {
-        let memory_bytes_max = self.config.script_memory_limit;
-        let limits =
-            if self.must_obey() { Limits::Waived } else { Limits::Enforced { memory_bytes_max } };
-        self.observe_libraries();
-        let result =
-            self.server.scripts.change_libraries(|set| change(set, limits)).map_err(Error::new)?;
-        self.db.changed_globally(1);
-        self.after_commit(|server, batch| server.scripts.library_batch.store(batch, Relaxed));
-        Ok(result)
-    }
-
-    /// Makes the reply wait until the last change to the libraries may be revealed.
-    pub fn observe_libraries(&mut self) {
-        let batch = self.server.scripts.library_batch.load(Relaxed);
-        self.db.effects.gate = self.db.effects.gate.max(batch);
     }
 }

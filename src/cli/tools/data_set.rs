@@ -8,17 +8,18 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use super::ToolError;
+use crate::commands;
 use crate::config::Config;
 use crate::io::{Disk, directory_of};
-use crate::persist::aof::Loader;
-use crate::persist::snapshot::{Plan, Snapshot};
-use crate::server::Server;
+use crate::persist::snapshot::Plan;
+use crate::services::Services;
+use crate::services::recovery::Loader;
 
 /// The most that `databases` allows, since a log does not say how many its server had.
 pub const DATABASES: usize = 1024;
 
 pub struct DataSet {
-    server: Arc<Server>,
+    services: Arc<Services>,
 }
 
 pub fn refuse_existing(output: &Path) -> Result<(), ToolError> {
@@ -32,32 +33,33 @@ impl DataSet {
     pub fn new(disk: &Arc<dyn Disk>) -> Result<Self, ToolError> {
         let threads = crate::host::default_threads();
         let config = Config { databases: DATABASES, threads, ..Config::default() };
-        let server = Server::new(config, Arc::clone(disk))
+        let services = Services::new(config, Arc::clone(disk), commands::all())
             .map_err(|error| ToolError::Failed(error.to_string()))?;
-        Ok(DataSet { server })
+        Ok(DataSet { services })
     }
 
     pub fn loader(&self) -> Loader {
-        Loader::new(&self.server)
+        self.services.loader(&commands::bind(&self.services))
     }
 
     /// Returns the numbers of keys and bytes. The file gets the owner and mode of `source`.
     pub fn write_rdb(&self, path: &Path, source: Option<&PathBuf>) -> io::Result<(usize, u64)> {
-        let server = &self.server;
-        let mut plan = Plan::rdb(&server.settings.get(), &server.disk);
-        plan.functions = server.scripts.libraries();
-        let (keys, snapshot) = server.atomically(|cx| {
+        let services = &self.services;
+        let mut plan = Plan::rdb(&services.engine.settings.get(), &services.disk);
+        plan.functions = services.engine.scripts.libraries();
+        let (keys, snapshot) = services.engine.atomically(|cx| {
             let keys = (0..DATABASES).map(|db| cx.db.counts(db).keys).sum();
-            (keys, Snapshot::begin(&mut cx.db, plan))
+            (keys, plan.cut(&mut cx.db))
         });
         let temp_path = path.with_file_name(format!("temp-restore-{}.rdb", std::process::id()));
-        let file = snapshot?.write_file(&server.keyspace, &server.disk, &temp_path, false)?;
+        let file =
+            snapshot?.write_file(&services.engine.keyspace, &services.disk, &temp_path, false)?;
         source.into_iter().try_for_each(|source| file.share_access_with(source))?;
         let bytes = file.finish()?;
         let named = name_without_replacing(&temp_path, path);
-        server.disk.remove(&temp_path)?;
+        services.disk.remove(&temp_path)?;
         named?;
-        server.disk.sync_dir(directory_of(path))?;
+        services.disk.sync_dir(directory_of(path))?;
         Ok((keys, bytes))
     }
 }

@@ -13,7 +13,8 @@ use super::moment::{Moment, show_time};
 use super::{Console, Report, ToolError};
 use crate::codec::rdb;
 use crate::io::{File, Open};
-use crate::persist::aof::{self, Fault, FaultKind, Loader, Reader, Span, Target};
+use crate::persist::aof::{self, Fault, FaultKind, Reader, Span, Target};
+use crate::services::recovery::Loader;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("point").required(true))]

@@ -1,5 +1,5 @@
 //! The codec against itself and against records written out by hand. Real servers check it in
-//! `tests/interchange`.
+//! `tests/storage/interchange`.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 

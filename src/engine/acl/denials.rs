@@ -5,11 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::base::clock;
 use crate::codec::resp::Reply;
-use crate::commands::describe_client;
-use crate::engine::{Nesting, Session};
-use crate::server::Server;
 
 /// A refusal is counted into a like one that is among this many, and no older than this.
 const GROUPING_ENTRIES_MAX: usize = 10;
@@ -18,7 +14,7 @@ const GROUPING_AGE_MAX: Duration = Duration::from_secs(60);
 const NAME_BYTES_MAX: usize = 1024;
 
 #[derive(PartialEq)]
-struct Refusal {
+pub struct Refusal {
     reason: &'static str,
     context: &'static str,
     object: Vec<u8>,
@@ -36,32 +32,29 @@ struct Entry {
 #[derive(Default)]
 pub struct Denials(Mutex<VecDeque<Entry>>);
 
-pub fn record(
-    server: &Server,
-    session: &Session,
-    nesting: Nesting,
-    reason: &'static str,
-    object: &[u8],
-    username: &[u8],
-) {
-    let context = match nesting {
-        Nesting::Script => "lua",
-        Nesting::Alone if session.transaction.is_none() => "toplevel",
-        _ => "multi",
-    };
-    let clip = |name: &[u8]| name[..name.len().min(NAME_BYTES_MAX)].to_vec();
-    let refusal = Refusal { reason, context, object: clip(object), username: clip(username) };
-    let client_info = describe_client(&session.client, clock::unix_ms());
-
-    let mut entries = server.acl.denials.0.lock();
-    let is_like = |it: &Entry| it.refusal == refusal && it.last_seen.elapsed() <= GROUPING_AGE_MAX;
-    let earlier = entries.iter().take(GROUPING_ENTRIES_MAX).position(is_like);
-    let count = earlier.and_then(|index| entries.remove(index)).map_or(1, |it| it.count + 1);
-    entries.push_front(Entry { refusal, count, last_seen: Instant::now(), client_info });
-    entries.truncate(server.settings.get().acllog_max_len);
+impl Refusal {
+    pub fn new(
+        reason: &'static str,
+        context: &'static str,
+        object: &[u8],
+        username: &[u8],
+    ) -> Self {
+        let clip = |name: &[u8]| name[..name.len().min(NAME_BYTES_MAX)].to_vec();
+        Refusal { reason, context, object: clip(object), username: clip(username) }
+    }
 }
 
 impl Denials {
+    pub fn record(&self, refusal: Refusal, client_info: String, len_max: usize) {
+        let mut entries = self.0.lock();
+        let is_like =
+            |it: &Entry| it.refusal == refusal && it.last_seen.elapsed() <= GROUPING_AGE_MAX;
+        let earlier = entries.iter().take(GROUPING_ENTRIES_MAX).position(is_like);
+        let count = earlier.and_then(|index| entries.remove(index)).map_or(1, |it| it.count + 1);
+        entries.push_front(Entry { refusal, count, last_seen: Instant::now(), client_info });
+        entries.truncate(len_max);
+    }
+
     pub fn clear(&self) {
         self.0.lock().clear();
     }

@@ -11,6 +11,7 @@ use super::user::{check_name, words_of};
 use super::{Acl, DEFAULT_USER, Rules, User};
 use crate::base::words::quote;
 use crate::config::{Config, ConfigError, UserLine, is_remark, read_text};
+use crate::engine::table::Table;
 
 const NO_ACL_FILE: &str = "This Redis instance is not configured to use an ACL file. You may want to specify users via \
     the ACL SETUSER command and then issue a CONFIG REWRITE (assuming you have a Redis configuration file set) in \
@@ -19,27 +20,33 @@ const NO_ACL_FILE: &str = "This Redis instance is not configured to use an ACL f
 /// By name. The default user is always among them.
 type Definitions = BTreeMap<Vec<u8>, Rules>;
 
-pub fn users_at_start(config: &Config) -> Result<Definitions, ConfigError> {
+pub fn users_at_start(config: &Config, table: &'static Table) -> Result<Definitions, ConfigError> {
     match (&config.aclfile, config.users.first()) {
-        (None, _) => define(&config.users, config),
-        (Some(_), None) => read_acl_file(config).map_err(|it| ConfigError::new("aclfile", it)),
+        (None, _) => define(&config.users, config, table),
+        (Some(_), None) => {
+            read_acl_file(config, table).map_err(|it| ConfigError::new("aclfile", it))
+        }
         (Some(_), Some(line)) => {
             Err(ConfigError::new(&line.place, "define users here or in an aclfile, but not both"))
         }
     }
 }
 
-fn define(lines: &[UserLine], config: &Config) -> Result<Definitions, ConfigError> {
+fn define(
+    lines: &[UserLine],
+    config: &Config,
+    table: &'static Table,
+) -> Result<Definitions, ConfigError> {
     let mut users = Definitions::new();
     for UserLine { place, name, rules: words } in lines {
         check_name(name).map_err(|cause| ConfigError::new(place, cause))?;
-        let mut rules = Rules::new(config);
+        let mut rules = Rules::new(config, table);
         rules.apply(words, config).map_err(|error| ConfigError::new(place, error.for_log()))?;
         if users.insert(name.clone(), rules).is_some() {
             return Err(ConfigError::new(place, format!("Duplicate user '{}'", quote(name))));
         }
     }
-    users.entry(DEFAULT_USER.into()).or_insert_with(|| Rules::implicit_default(config));
+    users.entry(DEFAULT_USER.into()).or_insert_with(|| Rules::implicit_default(config, table));
     Ok(users)
 }
 
@@ -47,7 +54,7 @@ fn acl_file(config: &Config) -> Result<&Path, &'static str> {
     config.aclfile.as_deref().ok_or(NO_ACL_FILE)
 }
 
-pub fn read_acl_file(config: &Config) -> Result<Definitions, String> {
+pub fn read_acl_file(config: &Config, table: &'static Table) -> Result<Definitions, String> {
     let path = acl_file(config)?;
     let text = File::open(path).and_then(read_text).map_err(|error| {
         format!("Error loading ACLs, opening file '{}': {error}", path.display())
@@ -65,7 +72,7 @@ pub fn read_acl_file(config: &Config) -> Result<Definitions, String> {
     };
     let lines = text.split(|&byte| byte == b'\n').enumerate().filter(|(_, line)| !is_remark(line));
     let lines = lines.map(parse).collect::<Result<Vec<_>, _>>();
-    lines.and_then(|lines| define(&lines, config)).map_err(|error| {
+    lines.and_then(|lines| define(&lines, config, table)).map_err(|error| {
         format!("{error}. WARNING: ACL errors detected, no change to the previously active ACL rules was performed")
     })
 }
@@ -89,7 +96,7 @@ impl Acl {
         if config.aclfile.is_some() {
             return Ok(Vec::new());
         }
-        let given = define(included, config).map_err(io::Error::other)?;
+        let given = define(included, config, self.table).map_err(io::Error::other)?;
         let is_given = |user: &User| given.get(user.name()) == Some(&user.rules());
         if let Some(stale) =
             included.iter().find(|it| !self.user(&it.name).is_some_and(|user| is_given(&user)))

@@ -12,17 +12,19 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::config::{Config, ConfigError};
-use crate::engine::{CommandResult, Context, Error};
-use crate::server::{Client, Server};
+use crate::engine::table::{CommandResult, Error, Table};
 
-pub use check::{Denial, can_read_any_key, check};
-pub use denials::Denials;
-pub use selector::{Selector, is_absent_command};
-pub use user::{Rules, User};
+pub use check::Denial;
+pub use denials::{Denials, Refusal};
+pub use selector::Selector;
+#[cfg(test)]
+pub use user::words_of;
+pub use user::{Rules, User, hash_password};
 
 pub const DEFAULT_USER: &[u8] = b"default";
 
 pub struct Acl {
+    table: &'static Table,
     users: Mutex<BTreeMap<Vec<u8>, Arc<User>>>,
     /// Also in `users`. It is changed in place, and never removed.
     default: Arc<User>,
@@ -31,13 +33,13 @@ pub struct Acl {
 
 impl Acl {
     /// Reads the users of the config file or of its `aclfile`.
-    pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        let users: BTreeMap<_, _> = files::users_at_start(config)?
+    pub fn new(config: &Config, table: &'static Table) -> Result<Self, ConfigError> {
+        let users: BTreeMap<_, _> = files::users_at_start(config, table)?
             .into_iter()
             .map(|(name, rules)| (name.clone(), User::new(name, rules)))
             .collect();
         let default = Arc::clone(&users[DEFAULT_USER]);
-        Ok(Acl { users: Mutex::new(users), default, denials: Denials::default() })
+        Ok(Acl { table, users: Mutex::new(users), default, denials: Denials::default() })
     }
 
     pub fn default_user(&self) -> Arc<User> {
@@ -64,7 +66,7 @@ impl Acl {
         user::check_name(name).map_err(Error::new)?;
         let mut users = self.users.lock();
         let current = users.get(name).map(|user| Rules::clone(&user.rules()));
-        let mut rules = current.unwrap_or_else(|| Rules::new(config));
+        let mut rules = current.unwrap_or_else(|| Rules::new(config, self.table));
         rules.apply(words, config).map_err(|error| Error::new(error.for_client()))?;
         store(&mut users, name.to_vec(), rules);
         Ok(())
@@ -85,7 +87,7 @@ impl Acl {
 
     /// Replaces all users with those of the `aclfile`, unless it has an error.
     pub fn load(&self, config: &Config) -> Result<(), String> {
-        let loaded = files::read_acl_file(config)?;
+        let loaded = files::read_acl_file(config, self.table)?;
         let mut users = self.users.lock();
         for (_, user) in users.extract_if(.., |name, _| !loaded.contains_key(name)) {
             user.revoke();
@@ -101,32 +103,4 @@ fn store(users: &mut BTreeMap<Vec<u8>, Arc<User>>, name: Vec<u8>, rules: Rules) 
         Some(user) => user.set_rules(rules),
         None => drop(users.insert(name.clone(), User::new(name, rules))),
     }
-}
-
-/// Logs the client in, for AUTH and HELLO.
-pub fn authenticate(cx: &mut Context, name: &[u8], password: &[u8]) -> CommandResult {
-    // Hashed first, so that the time taken does not tell whether the user exists.
-    let hash = user::hash_password(password);
-    let Some(user) = cx.server.acl.user(name).filter(|user| user.rules().admits(&hash)) else {
-        denials::record(cx.server, cx.session, cx.nesting, "auth", b"AUTH", name);
-        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
-    };
-    (cx.session.user, cx.session.authenticated) = (Some(user), true);
-    Ok(())
-}
-
-/// After a change of users: closes the connections of deleted ones, except the caller's, which is
-/// owed a reply, and those subscribed to what they may no longer hear.
-pub fn disconnect_revoked(server: &Server, caller: &Client) {
-    let user_of = |client: &Client| client.status.lock().user.clone();
-    for client in server.clients.all() {
-        if client.id != caller.id && user_of(&client).is_some_and(|user| user.is_revoked()) {
-            client.kill();
-        }
-    }
-    server.pubsub.for_each_subscription(|client, channel, is_pattern| {
-        if user_of(client).is_some_and(|user| !user.rules().allows_channel(channel, is_pattern)) {
-            client.kill();
-        }
-    });
 }

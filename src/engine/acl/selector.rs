@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::base::glob;
 use crate::config::{AclPubsubDefault, Config};
-use crate::engine::{Access, Args, Categories, Registered, all_commands};
+use crate::engine::table::{Access, Args, Categories, Registered, Table, is_absent_command};
 
 pub const SYNTAX: &str = "Syntax error";
 pub const UNKNOWN_NAME: &str = "Unknown command or category name in ACL";
@@ -12,21 +12,6 @@ const KEY_AFTER_ALL: &str = "Adding a pattern after the * pattern (or the 'allke
     have any effect. Try 'resetkeys' to start with an empty list of patterns";
 const CHANNEL_AFTER_ALL: &str = "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and \
     does not have any effect. Try 'resetchannels' to start with an empty list of channels";
-
-/// Commands of Redis and Valkey that do not exist here, but that their configurations may name.
-const ABSENT_COMMANDS: &str = "\
-    asking clusterscan commandlog delifeq failover lolwut module msetex readonly readwrite \
-    restore-asking client|caching client|capa client|getredir client|import-source client|no-touch \
-    client|tracking client|trackinginfo memory|doctor memory|malloc-stats script|show";
-
-/// `name` is in lower case, and may be a subcommand's.
-pub fn is_absent_command(name: &[u8]) -> bool {
-    if name.starts_with(b"cluster|") {
-        return true;
-    }
-    let parent = name.split(|&byte| byte == b'|').next().unwrap_or_default();
-    ABSENT_COMMANDS.split(' ').any(|absent| [name, parent].contains(&absent.as_bytes()))
-}
 
 /// Rules are stored in files as words, so none may hold what separates words.
 pub fn is_word(text: &[u8]) -> bool {
@@ -53,6 +38,7 @@ impl KeyPattern {
 
 #[derive(Clone, PartialEq)]
 pub struct Selector {
+    pub(super) table: &'static Table,
     /// Whether `command_rules` start from every command or from none.
     from_all_commands: bool,
     /// The rules in order, for showing them: allowed or not, and a name or `@category`.
@@ -67,19 +53,20 @@ pub struct Selector {
 }
 
 impl Selector {
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &Config, table: &'static Table) -> Self {
         Selector {
+            table,
             from_all_commands: false,
             command_rules: Vec::new(),
-            commands: vec![false; all_commands().len()],
+            commands: vec![false; table.iter().len()],
             first_args: BTreeSet::new(),
             keys: Some(Vec::new()),
             channels: (config.acl_pubsub_default == AclPubsubDefault::ResetChannels).then(Vec::new),
         }
     }
 
-    pub fn everything(config: &Config) -> Self {
-        let mut selector = Selector { keys: None, channels: None, ..Selector::new(config) };
+    pub fn everything(config: &Config, table: &'static Table) -> Self {
+        let mut selector = Selector { keys: None, channels: None, ..Selector::new(config, table) };
         selector.reset_commands(true);
         selector
     }
@@ -135,14 +122,15 @@ impl Selector {
     }
 
     fn add_command_rule(&mut self, allow: bool, target: &[u8]) -> Result<(), &'static str> {
-        let named = |name: &[u8]| all_commands().iter().find(|it| it.name.as_bytes() == name);
+        let table = self.table;
+        let named = |name: &[u8]| table.iter().find(|it| it.name.as_bytes() == name);
         if let Some(name) = target.strip_prefix(b"@") {
             let category = Categories::named(name).ok_or(UNKNOWN_NAME)?;
-            let members = all_commands().iter().filter(|it| it.categories().contains(category));
+            let members = table.iter().filter(|it| it.categories().contains(category));
             members.for_each(|command| self.set_command(command, allow));
         } else if let Some(command) = named(target) {
             self.set_command(command, allow);
-            command.subcommands().iter().for_each(|sub| self.set_command(sub, allow));
+            command.subcommands.iter().for_each(|sub| self.set_command(sub, allow));
         } else if !is_absent_command(target) {
             let bar = target.iter().rposition(|&byte| byte == b'|').filter(|_| allow);
             let (name, first_arg) = target.split_at(bar.ok_or(UNKNOWN_NAME)?);
@@ -166,7 +154,7 @@ impl Selector {
             return Err("Allowing first-arg of a subcommand is not supported");
         } else if arg.is_empty() {
             return Err(SYNTAX);
-        } else if !command.subcommands().is_empty() {
+        } else if !command.subcommands.is_empty() {
             return Err(UNKNOWN_NAME);
         }
         if !self.commands[command.id] {
@@ -233,19 +221,5 @@ impl Selector {
     pub fn words(&self) -> Vec<Vec<u8>> {
         let reset = self.channels.iter().map(|_| "resetchannels".into()).collect();
         [self.key_words(), reset, self.channel_words(), self.command_words()].concat()
-    }
-}
-
-impl Categories {
-    pub fn named(name: &[u8]) -> Option<Categories> {
-        Categories::from_name(&str::from_utf8(name).ok()?.to_ascii_uppercase())
-    }
-}
-
-#[test]
-fn absent_commands_are_absent() {
-    for command in all_commands() {
-        let name = command.name;
-        assert!(!is_absent_command(name.as_bytes()), "remove {name} from ABSENT_COMMANDS");
     }
 }

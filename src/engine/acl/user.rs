@@ -9,6 +9,7 @@ use subtle::ConstantTimeEq;
 
 use super::selector::{SYNTAX, Selector, UNKNOWN_NAME, is_word};
 use crate::config::Config;
+use crate::engine::table::Table;
 
 /// Connections hold on to their user, so a change of its rules reaches them without a lookup.
 pub struct User {
@@ -49,7 +50,7 @@ impl User {
     }
 
     pub(super) fn revoke(&self) {
-        self.set_rules(Rules::new(&Config::default()));
+        self.set_rules(Rules::new(&Config::default(), self.rules().selectors[0].table));
         self.revoked.store(true, SeqCst);
     }
 
@@ -123,20 +124,20 @@ pub struct Rules {
 
 impl Rules {
     /// A user who can neither log in nor do anything.
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &Config, table: &'static Table) -> Self {
         Rules {
             enabled: false,
             any_password: false,
             password_hashes: Vec::new(),
             payload_flag: None,
-            selectors: vec![Selector::new(config)],
+            selectors: vec![Selector::new(config, table)],
         }
     }
 
     /// The default user where nothing defines it.
-    pub fn implicit_default(config: &Config) -> Self {
-        let selectors = vec![Selector::everything(config)];
-        let mut rules = Rules { enabled: true, selectors, ..Rules::new(config) };
+    pub fn implicit_default(config: &Config, table: &'static Table) -> Self {
+        let selectors = vec![Selector::everything(config, table)];
+        let mut rules = Rules { enabled: true, selectors, ..Rules::new(config, table) };
         rules.require_password(config.requirepass.as_deref());
         rules
     }
@@ -172,7 +173,10 @@ impl Rules {
             b"skip-sanitize-payload" => self.payload_flag = Some("skip-sanitize-payload"),
             b"clearselectors" => self.selectors.truncate(1),
             b"reset" => {
-                *self = Rules { payload_flag: Some("sanitize-payload"), ..Rules::new(config) }
+                *self = Rules {
+                    payload_flag: Some("sanitize-payload"),
+                    ..Rules::new(config, self.selectors[0].table)
+                }
             }
             [b'>', ..] => self.add_password(hash_password(&rule[1..])),
             [b'#', ..] => self.add_password(parse_hash(&rule[1..])?),
@@ -199,7 +203,7 @@ impl Rules {
     }
 
     fn add_selector(&mut self, text: &[u8], config: &Config) -> Result<(), &'static str> {
-        let mut selector = Selector::new(config);
+        let mut selector = Selector::new(config, self.selectors[0].table);
         for rule in words_of(text) {
             // Read back from a file, such a rule would end the selector.
             if rule.ends_with(b")") {
@@ -233,7 +237,7 @@ impl Rules {
     }
 
     /// The rules that make this user from a new one.
-    fn words(&self) -> Vec<Vec<u8>> {
+    pub fn words(&self) -> Vec<Vec<u8>> {
         let flags = self.flags().into_iter().map(Vec::from);
         let passwords = self.password_hashes.iter().map(|hash| format!("#{hash}").into());
         let enclose =
@@ -245,30 +249,4 @@ impl Rules {
 
 pub fn words_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn any_user_is_read_back_from_its_description() {
-        let rules: Vec<_> = "on,off,nopass,>a,<a,reset,~a,%R~*,%W~*,%W~(,~),resetkeys,&a,&*,resetchannels,+@all,\
-            -@all,+get,-get,+@read,-@string,+@admin,-cluster,+select|1,+select|a b,-select,+config,-config|set,\
-            (+get ~a),(~a) +get),(),(&b\n-@all +@read -get),clearselectors"
-            .split(',')
-            .collect();
-        let (config, mut random) = (Config::default(), fastrand::Rng::with_seed(1));
-        let mut user = Rules::new(&config);
-        for _ in 0..3000 {
-            let mut changed = user.clone();
-            if changed.apply(&[random.choice(&rules).unwrap()], &config).is_ok() {
-                user = changed;
-            }
-            let line = user.words().join(&b' ');
-            let mut reread = Rules::new(&config);
-            assert!(reread.apply(&words_of(&line).collect::<Vec<_>>(), &config).is_ok());
-            assert!(reread == user, "{}", line.escape_ascii());
-        }
-    }
 }

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::RwLock;
 
 use crate::base::clock;
-use crate::engine::{Args, Context, Flags, Nesting, Origin, Registered};
-use crate::server::{Address, Client};
+use crate::engine::clients::{Address, Client};
+use crate::engine::table::Args;
 
 #[derive(Default)]
 pub struct Monitors {
@@ -30,57 +30,41 @@ impl Monitors {
             self.any.store(!clients.is_empty(), Relaxed);
         }
     }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        !self.any.load(Relaxed)
+    }
+
+    /// Sends each a line, once batch `gate` is released.
+    pub fn show(&self, line: &[u8], gate: u64) {
+        self.clients.read().iter().for_each(|client| client.push(line, gate));
+    }
 }
 
-impl Context<'_> {
-    /// Shows a command to the monitors, once they may know of what it does.
-    #[inline]
-    pub fn show_to_monitors(&mut self, command: &'static Registered, args: Args) {
-        if self.server.monitoring.monitors.any.load(Relaxed)
-            && !command.flags.contains(Flags::ADMIN)
-            && self.session.origin != Origin::Log
-        {
-            let line = self.monitor_line(&super::redacted(command, args));
-            self.after_commit(move |server, gate| {
-                server
-                    .monitoring
-                    .monitors
-                    .clients
-                    .read()
-                    .iter()
-                    .for_each(|client| client.push(&line, gate));
-            });
-        }
-    }
-
-    #[cold]
-    fn monitor_line(&self, args: Args) -> Vec<u8> {
-        let source = match &self.session.client.address {
-            _ if self.nesting == Nesting::Script => "lua".into(),
-            Address::Unix(path) => format!("unix:{}", path.display()),
-            _ => self.session.client.addresses().0,
-        };
-        let now_us = clock::unix_us();
-        let mut line = format!(
-            "+{}.{:06} [{} {source}]",
-            now_us / 1_000_000,
-            now_us % 1_000_000,
-            self.db.index
-        )
-        .into_bytes();
-        for arg in args {
-            line.extend(b" \"");
-            for &byte in *arg {
-                match byte {
-                    b'\'' => line.push(byte),
-                    7 => line.extend(b"\\a"),
-                    8 => line.extend(b"\\b"),
-                    _ => _ = write!(line, "{}", byte.escape_ascii()),
-                }
+/// `client` is `None` for a script's command.
+#[cold]
+pub fn monitor_line(client: Option<&Client>, db: usize, args: Args) -> Vec<u8> {
+    let source = match client.map(|client| (client, &client.address)) {
+        None => "lua".into(),
+        Some((_, Address::Unix(path))) => format!("unix:{}", path.display()),
+        Some((client, _)) => client.addresses().0,
+    };
+    let now_us = clock::unix_us();
+    let mut line =
+        format!("+{}.{:06} [{db} {source}]", now_us / 1_000_000, now_us % 1_000_000).into_bytes();
+    for arg in args {
+        line.extend(b" \"");
+        for &byte in *arg {
+            match byte {
+                b'\'' => line.push(byte),
+                7 => line.extend(b"\\a"),
+                8 => line.extend(b"\\b"),
+                _ => _ = write!(line, "{}", byte.escape_ascii()),
             }
-            line.push(b'"');
         }
-        line.extend(b"\r\n");
-        line
+        line.push(b'"');
     }
+    line.extend(b"\r\n");
+    line
 }

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use crate::base::clock;
 use crate::codec::resp::Reply;
-use crate::engine::Args;
-use crate::server::Client;
+use crate::engine::clients::Client;
+use crate::engine::table::Args;
 
 const ARGS_MAX: usize = 32;
 const ARG_BYTES_MAX: usize = 128;

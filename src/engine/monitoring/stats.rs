@@ -7,7 +7,7 @@ use std::time::Instant;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use crate::engine::{Registered, all_commands};
+use crate::engine::table::{Registered, Table};
 
 /// Durations are counted by powers of two, from one microsecond to about eight seconds.
 const BUCKETS: usize = 24;
@@ -121,8 +121,8 @@ pub struct Stats {
 }
 
 impl Stats {
-    pub fn new(lanes: usize) -> Self {
-        let commands = || all_commands().iter().map(|_| CommandStats::default()).collect();
+    pub fn new(table: &Table, lanes: usize) -> Self {
+        let commands = || table.iter().map(|_| CommandStats::default()).collect();
         let lane = |_| CachePadded::new(LaneStats { commands: commands(), ..LaneStats::default() });
         Stats {
             lanes: (0..lanes).map(lane).collect(),

@@ -16,6 +16,9 @@ use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, S
 
 use crate::config::{Config, ConfigError, TlsAuthClients};
 
+/// What new connections are served with. CONFIG SET replaces it.
+pub type LiveConfig = arc_swap::ArcSwapOption<rustls::ServerConfig>;
+
 /// The cache is allocated whole, so `tls-session-cache-size` cannot be taken on trust.
 const CACHED_SESSIONS_MAX: usize = 1 << 20;
 

@@ -12,8 +12,6 @@ use std::time::Duration;
 use rustix::io::Errno;
 use socket2::Socket;
 
-use super::Listener;
-
 pub enum Event<'a> {
     /// After an error the listener rests until [`Driver::accept`] is called again.
     Accepted {
@@ -66,11 +64,11 @@ pub trait Driver {
 pub fn open(
     use_uring: bool,
     doorbell: BorrowedFd<'_>,
-    listeners: &[Listener],
+    listeners: &[&Socket],
 ) -> io::Result<Box<dyn Driver>> {
     let doorbell = doorbell.try_clone_to_owned()?;
     let listeners =
-        listeners.iter().map(|listener| listener.socket.try_clone()).collect::<io::Result<_>>()?;
+        listeners.iter().map(|listener| listener.try_clone()).collect::<io::Result<_>>()?;
     let acceptor = acceptor::Acceptor::new(listeners)?;
     Ok(if use_uring {
         Box::new(uring::Ring::new(doorbell, acceptor)?)

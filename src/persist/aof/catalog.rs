@@ -7,16 +7,13 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::manifest::{Entry, Manifest};
 use super::retention;
 use super::roll::Roll;
 use crate::config::Config;
-use crate::io::{Disk, Lock, Open, directory_of};
-
-/// A killed server's locks can outlive it for a moment.
-const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+use crate::io::{Disk, Lock, Open, claim, directory_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BaseFormat {
@@ -73,22 +70,6 @@ pub(super) fn remove_leftover(disk: &dyn Disk, path: &Path) -> io::Result<()> {
         log::info!("Removed {path:?}, left by an unfinished save or rewrite");
     }
     Ok(())
-}
-
-/// Takes the lock on a data file, or says that another process has it.
-pub fn claim(disk: &dyn Disk, path: &Path) -> io::Result<Lock> {
-    let deadline = Instant::now() + LOCK_PATIENCE;
-    loop {
-        match disk.lock(path)? {
-            Some(lock) => return Ok(lock),
-            None if Instant::now() < deadline => std::thread::sleep(LOCK_PATIENCE / 20),
-            None => {
-                let reason =
-                    format!("{path:?} is locked: it is already in use by another server or tool");
-                return Err(io::Error::new(io::ErrorKind::ResourceBusy, reason));
-            }
-        }
-    }
 }
 
 /// What follows a new base.
@@ -390,7 +371,7 @@ impl Catalog {
     }
 }
 
-pub(super) fn write_synced(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> io::Result<()> {
+pub fn write_synced(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> io::Result<()> {
     let file = disk.open(path, Open::Create)?;
     file.write_all_at(bytes, 0)?;
     file.sync()

@@ -6,10 +6,12 @@ mod bypass;
 mod catalog;
 mod doubt;
 mod filler;
+mod follower;
 mod increment;
-mod loader;
 mod manifest;
 mod mending;
+#[cfg(test)]
+pub mod probe;
 mod reader;
 mod recovery;
 mod repair;
@@ -17,9 +19,6 @@ mod replay;
 mod retention;
 mod rewrite;
 mod roll;
-mod service;
-#[cfg(test)]
-mod simulation;
 mod stats;
 mod tail;
 mod tuning;
@@ -36,20 +35,20 @@ use crate::config::{AppendFsync, Config, Settings};
 use crate::io::Disk;
 use crate::store::journal::{Consumer, Hold, Journal, Marker};
 use catalog::Catalog;
-pub use catalog::{BaseFormat, Layout, claim};
+pub use catalog::{BaseFormat, Layout};
+pub use follower::Follower;
 use increment::OpenFile;
-pub use loader::Loader;
 pub use manifest::Manifest;
 use mending::{Mended, Mending};
 pub use reader::{Fault, FaultKind, Reader, Span, base_fault, starts_with_rdb};
 pub use repair::{cut_tail, reannotate};
 pub use replay::Target;
 pub use retention::generations;
-pub use service::{settings_changed, start};
 use stats::Stats;
+pub use writer::Writer;
 
 /// Ends the log when it is turned off. Other markers carry the number of a rewrite, from 1 up.
-const STOP: Marker = Marker { consumer: Consumer::Aof, id: 0 };
+pub const STOP: Marker = Marker { consumer: Consumer::Aof, id: 0 };
 
 /// Held over disk work, so never by a worker.
 type SharedCatalog = Arc<Mutex<Catalog>>;

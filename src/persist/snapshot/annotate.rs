@@ -70,3 +70,36 @@ impl Write for Annotator<'_> {
         self.out.flush()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::io::{Backend, Open, SystemDisk};
+
+    #[test]
+    fn commands_in_any_pieces_come_out_in_checked_batches() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut commands = Vec::new();
+        for _ in 0..200 {
+            crate::codec::resp::write_command(
+                &mut commands,
+                &["SET", "k", &"v".repeat(random.usize(..4000))],
+            );
+        }
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        let (mut annotator, mut rest) = (Annotator::new(&mut file), &commands[..]);
+        while !rest.is_empty() {
+            let piece = rest.split_off(..random.usize(1..3000).min(rest.len())).unwrap();
+            annotator.write_all(piece).unwrap();
+        }
+        annotator.finish().unwrap();
+        let file = SystemDisk::shared(Backend::Threads).open(file.path(), Open::Read).unwrap();
+        let (mut reader, mut read) =
+            (crate::persist::aof::Reader::new(file, 0).unwrap(), Vec::new());
+        while let Some(span) = reader.next_span().unwrap() {
+            assert!(span.bytes_offset > span.offset && span.bytes.len() < 80_000);
+            read.extend_from_slice(span.bytes);
+        }
+        assert!(read == commands);
+    }
+}

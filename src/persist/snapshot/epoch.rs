@@ -8,23 +8,17 @@ use std::time::Duration;
 use super::backlog::Backlog;
 use super::spill::Spill;
 use super::{Progress, Step};
-use crate::store::keyspace::{Keyspace, SnapshotSink, View};
+use crate::store::keyspace::Keyspace;
 
 /// The longest that a part-filled backlog, or a worker whose wake-up was missed, has to wait.
 const IDLE_WAIT: Duration = Duration::from_millis(1);
 
 pub struct Epoch {
-    backlog: Arc<Backlog>,
-    spill: Spill,
+    pub backlog: Arc<Backlog>,
+    pub spill: Spill,
 }
 
 impl Epoch {
-    pub fn begin(view: &mut View, backlog: Backlog, spill: Spill) -> Self {
-        let backlog = Arc::new(backlog);
-        view.begin_snapshot(&(Arc::clone(&backlog) as Arc<dyn SnapshotSink>));
-        Epoch { backlog, spill }
-    }
-
     /// Writes the buffers that are waiting, and then one large value.
     pub fn step(&mut self, out: &mut dyn Write, progress: &Progress) -> io::Result<Step> {
         let Epoch { backlog, spill } = self;

@@ -36,7 +36,7 @@ impl Snapshot {
                 return Err(io::Error::new(error.kind(), reason));
             }
         };
-        if self.format() == Format::Commands {
+        if self.format == Format::Commands {
             let mut annotator = Annotator::new(&mut file);
             self.write_to(keyspace, &mut annotator)?;
             annotator.finish()?;

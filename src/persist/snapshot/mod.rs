@@ -1,4 +1,4 @@
-//! Snapshots of the keyspace: taking one, writing it out, and the jobs that do so.
+//! Snapshots of the keyspace: taking one, writing it out, and loading one.
 
 mod annotate;
 mod backlog;
@@ -6,18 +6,13 @@ mod encoding;
 mod epoch;
 mod files;
 mod fork;
-mod jobs;
 pub mod load;
+mod plan;
 mod progress;
 mod spill;
 mod stream;
-#[cfg(test)]
-mod tests;
 
-pub use jobs::{
-    Job, Kind, Persistence, abort_shutdown, after_flushall, reload_aof, reload_rdb, restart_log,
-    rewrite_in_background, save_in_background, save_now, settings_changed, shut_down, start,
-    watch_signals, write_info,
-};
+pub use files::dump_path;
+pub use plan::Plan;
 pub use progress::{Loading, Progress};
-pub use stream::{Plan, Snapshot, Step};
+pub use stream::{Snapshot, Step};

@@ -28,7 +28,7 @@ impl Progress {
         self.cancelled.load(Relaxed)
     }
 
-    pub(super) fn check(&self) -> io::Result<()> {
+    pub fn check(&self) -> io::Result<()> {
         if self.is_cancelled() { Err(io::Error::other("cancelled")) } else { Ok(()) }
     }
 

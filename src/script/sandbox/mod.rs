@@ -3,9 +3,10 @@
 mod guards;
 mod sealed;
 
+use super::dialect::Dialect;
 use super::libraries::{self, set_natives};
 use super::vm::{self, Fault, Frame, Guard, Native, Registered, TOP, Vm};
-use super::{api, registration};
+use super::{api, declaration};
 
 /// The stock globals that stay. Among those that go are `getfenv`, `setfenv` and `newproxy`, with
 /// which one script could change what another runs (CVE-2025-46818, CVE-2024-46981).
@@ -60,14 +61,6 @@ const GUARDED: &[(&str, Guard)] = &[
 /// Where the tables under construction sit on the stack.
 const STOCK: vm::Index = 1;
 const GLOBALS: vm::Index = 2;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Dialect {
-    /// EVAL and its family.
-    Script,
-    /// FUNCTION LOAD and FCALL.
-    Function,
-}
 
 pub fn new_interpreter(dialect: Dialect) -> Vm {
     let mut vm = Vm::new();
@@ -143,7 +136,7 @@ fn seal_string_metatable(lua: &mut Frame) -> Result<(), Fault> {
 fn register_loading_globals(lua: &mut Frame) -> Result<(), Fault> {
     lua.push_table(0)?;
     api::push_common_api(lua)?;
-    set_natives(lua, &[("register_function", registration::register_function)])?;
+    set_natives(lua, &[("register_function", declaration::register_function)])?;
     sealed::forbid_missing_fields(lua)?;
     lua.set_field(-2, "redis")?;
     sealed::forbid_missing_fields(lua)?;

@@ -6,8 +6,7 @@ use std::{ptr, slice};
 
 use mlua_sys as ffi;
 
-use super::{Fault, Shared};
-use crate::script::host::Host;
+use super::{Fault, Host, Shared};
 
 /// A position on the stack: from 1 at the bottom, or from -1 at the top.
 pub type Index = c_int;

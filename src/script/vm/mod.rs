@@ -11,6 +11,7 @@
 mod arguments;
 mod frame;
 mod heap;
+mod host;
 mod native;
 
 use std::cell::Cell;
@@ -20,10 +21,9 @@ use std::ptr::NonNull;
 use mlua_sys as ffi;
 
 pub use frame::{Frame, Handle, Index, Registered, SOURCE_BYTES_MAX, TOP, Value};
-pub use native::{Fault, Guard, Native, Returned, protected_call};
-
-use super::host::Host;
 use heap::Heap;
+pub use host::{Caller, Function, Functions, Host, error_text};
+pub use native::{Fault, Guard, Native, Returned, protected_call};
 
 /// Garbage below this size is left to the incremental collector.
 const GARBAGE_BYTES_TOLERATED: usize = 16 << 20;

@@ -8,20 +8,22 @@ use std::time::{Duration, Instant};
 
 use rustix::event::PollFlags;
 
+use super::Replication;
 use super::upstream::{Phase, Upstream};
 use super::wire::{PATIENCE, Wire};
 use crate::base::clock;
 use crate::base::number::format_int;
 use crate::codec::resp::{Limits, Parsed, RequestParser, write_command};
-use crate::engine::{Args, Origin, Replayer, Session, args::is};
-use crate::server::{Client, Server};
+use crate::engine::clients::Client;
+use crate::engine::table::{Args, args::is};
+use crate::engine::{Origin, Replayer, Session};
 
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 /// How often the log is looked at while an acknowledgement that was asked for waits for it.
 const ACK_POLL_INTERVAL: Duration = Duration::from_micros(200);
 
-struct Follower<'a> {
-    server: &'a Arc<Server>,
+struct Applier<'a> {
+    replication: &'a Arc<Replication>,
     upstream: &'a Upstream,
     replayer: Replayer,
     parser: RequestParser,
@@ -33,18 +35,18 @@ struct Follower<'a> {
 }
 
 pub fn follow_stream(
-    server: &Arc<Server>,
+    replication: &Arc<Replication>,
     upstream: &Arc<Upstream>,
     mut wire: Wire,
     client: Arc<Client>,
 ) -> io::Result<Infallible> {
-    let (offset, db) = upstream.position();
-    let mut replayer = Replayer::new(server, Origin::Primary);
+    let (offset, db) = upstream.feed.position();
+    let mut replayer = Replayer::new(&replication.engine, &upstream.admin, Origin::Primary);
     replayer.session = Session::new(Arc::clone(&client), Origin::Primary);
-    (replayer.session.db, replayer.session.upstream) = (db, Some(Arc::clone(upstream)));
+    (replayer.session.db, replayer.session.feed) = (db, Some(Arc::clone(&upstream.feed)));
     let (parser, last_ack) = (RequestParser::default(), (Instant::now(), None));
-    let mut follower = Follower {
-        server,
+    let mut applier = Applier {
+        replication,
         upstream,
         replayer,
         parser,
@@ -53,24 +55,24 @@ pub fn follow_stream(
         last_ack,
     };
     // What the data held before this link is stored once the journal's present batches are.
-    upstream.state(server)?.history.seal_at(server.journal.last_batch(), offset);
+    upstream.state(replication)?.history.seal_at(replication.engine.journal.last_batch(), offset);
     wire.last_received = Instant::now();
     loop {
-        let len = follower.whole_units(wire.unread())?;
+        let len = applier.whole_units(wire.unread())?;
         if len > 0 {
-            follower.apply(&wire.unread()[..len])?;
+            applier.apply(&wire.unread()[..len])?;
             wire.consume(len);
             client.status.lock().last_active_ms = clock::unix_ms();
         }
-        follower.acknowledge(&mut wire)?;
+        applier.acknowledge(&mut wire)?;
         if !wire.try_receive()? {
             wire.wait(
                 PollFlags::IN,
                 None,
-                if follower.ack_wanted.is_some() { ACK_POLL_INTERVAL } else { PATIENCE },
+                if applier.ack_wanted.is_some() { ACK_POLL_INTERVAL } else { PATIENCE },
             )?;
         }
-        wire.timeout = Duration::from_secs(server.settings.get().repl_timeout);
+        wire.timeout = Duration::from_secs(replication.engine.settings.get().repl_timeout);
         wire.check(wire.last_received)?;
     }
 }
@@ -79,7 +81,7 @@ fn limits() -> Limits {
     Limits::new(u32::MAX as usize, true)
 }
 
-impl Follower<'_> {
+impl Applier<'_> {
     /// The length of the input's complete commands and transactions. A link that breaks inside a
     /// transaction therefore resumes from before it.
     fn whole_units(&mut self, input: &[u8]) -> io::Result<usize> {
@@ -107,7 +109,7 @@ impl Follower<'_> {
     }
 
     fn apply(&mut self, input: &[u8]) -> io::Result<()> {
-        let mut state = self.upstream.state(self.server)?;
+        let mut state = self.upstream.state(self.replication)?;
         let start = state.history.end();
         state.history.append(input);
         drop(state);
@@ -128,7 +130,7 @@ impl Follower<'_> {
         }
         let commands: Vec<Args> = places.into_iter().map(|place| &args[place]).collect();
         let applied = self.replayer.apply_until(&commands, &ends);
-        let (end, mut state) = (start + input.len() as u64, self.upstream.state(self.server)?);
+        let (end, mut state) = (start + input.len() as u64, self.upstream.state(self.replication)?);
         if let Err(error) = applied {
             drop(state);
             let name = commands[error.index][0];
@@ -138,10 +140,10 @@ impl Follower<'_> {
                 error.message
             )));
         }
-        self.upstream.advance(end, self.replayer.session.db);
+        self.upstream.feed.advance(end, self.replayer.session.db);
         state.history.seal(self.replayer.session.last_batch);
-        state.enforce_limits(&self.server.settings.get());
-        state.release(&self.server.journal);
+        state.enforce_limits(&self.replication.engine.settings.get());
+        state.release(&self.replication.engine.journal);
         if commands.iter().any(|args| is(args[0], "replconf")) {
             self.ack_wanted = Some((self.ack_wanted.map_or(end, |(first, _)| first), end));
         }
@@ -150,26 +152,30 @@ impl Follower<'_> {
 
     /// Stops replication for good: skipping a command would leave wrong data that looks right.
     fn fail(&self, reason: String) -> io::Error {
-        if let Ok(mut state) = self.upstream.state(self.server) {
+        if let Ok(mut state) = self.upstream.state(self.replication) {
             state.history.disown();
             state.drop_replicas();
             log::warn!(
                 "REPLICATION HAS STOPPED, because the primary's stream cannot be applied: {reason}. \
                  This replica is now stale. REPLICAOF starts a full sync."
             );
-            self.upstream.status.lock().phase = Phase::Failed(reason.clone());
+            self.upstream.enter(Phase::Failed(reason.clone()));
         }
         io::Error::other(reason)
     }
 
     /// Reports only what this server would acknowledge to a client of its own.
     fn acknowledge(&mut self, wire: &mut Wire) -> io::Result<()> {
-        let has_log = self.server.settings.get().appendonly && !self.server.aof.status().needs_base;
-        let mut state = self.upstream.state(self.server)?;
-        state.release(&self.server.journal);
+        let has_log = self.replication.engine.settings.get().appendonly
+            && !self.replication.aof.status().needs_base;
+        let mut state = self.upstream.state(self.replication)?;
+        state.release(&self.replication.engine.journal);
         let (offset, stored) = (
             state.history.released(),
-            state.history.offset_after(self.server.journal.synced()).filter(|_| has_log),
+            state
+                .history
+                .offset_after(self.replication.engine.journal.synced())
+                .filter(|_| has_log),
         );
         drop(state);
         let (acked_at, acked_stored) = self.last_ack;

@@ -8,15 +8,17 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::event::PollFlags;
 
+use super::Replication;
 use super::wire::{PATIENCE, Wire};
 use crate::base::clock;
 use crate::base::doorbell::Doorbell;
 use crate::base::number::parse_i64;
 use crate::codec::resp::{Limits, Parsed, RequestParser};
 use crate::config::Config;
-use crate::engine::args::Options;
-use crate::net::Handoff;
-use crate::server::{Address, Client, Role, Server};
+use crate::engine::Session;
+use crate::engine::clients::{Address, Client, Role};
+use crate::engine::table::args::Options;
+use crate::host::Stream;
 
 /// What a replica has said of itself with REPLCONF.
 #[derive(Clone, Default)]
@@ -113,48 +115,54 @@ impl Downstream {
     }
 }
 
-/// Takes a connection over from its worker, for as long as the link lasts.
-pub fn serve_replica(server: Arc<Server>, handoff: Handoff, wanted: Wanted) {
-    let Handoff { socket, tls, input, session } = handoff;
-    let (client, hello) = (session.client, session.replica_hello);
-    client.status.lock().role = Role::Replica;
-    let (own_server, own_client) = (Arc::clone(&server), Arc::clone(&client));
-    let started = Doorbell::new().and_then(|doorbell| {
-        let timeout = Duration::from_secs(server.settings.get().repl_timeout);
-        let wire =
-            Wire::new(socket, tls.map(|tls| (*tls).into()), Arc::clone(&client), timeout, input)?;
-        let (offset, spooled_bytes, ack, over_soft_limit_since) =
-            (AtomicU64::new(u64::MAX), 0.into(), None.into(), None.into());
-        let replica = Arc::new(Downstream {
-            client,
-            hello,
-            doorbell,
-            offset,
-            spooled_bytes,
-            ack,
-            over_soft_limit_since,
+impl Replication {
+    /// Takes a connection over from its worker, for as long as the link lasts.
+    pub fn serve_replica(self: &Arc<Self>, stream: Stream, mut session: Session, wanted: Wanted) {
+        let Stream { socket, tls, input } = stream;
+        let (hello, client) = (session.note::<Hello>().clone(), session.client);
+        client.status.lock().role = Role::Replica;
+        let (link_owner, own_client) = (Arc::clone(self), Arc::clone(&client));
+        let started = Doorbell::new().and_then(|doorbell| {
+            let timeout = Duration::from_secs(self.engine.settings.get().repl_timeout);
+            let wire = Wire::new(
+                socket,
+                tls.map(|tls| (*tls).into()),
+                Arc::clone(&client),
+                timeout,
+                input,
+            )?;
+            let (offset, spooled_bytes, ack, over_soft_limit_since) =
+                (AtomicU64::new(u64::MAX), 0.into(), None.into(), None.into());
+            let replica = Arc::new(Downstream {
+                client,
+                hello,
+                doorbell,
+                offset,
+                spooled_bytes,
+                ack,
+                over_soft_limit_since,
+            });
+            crate::base::threads::spawn("replica-link", move || {
+                if let Err(error) = serve(&link_owner, &replica, wire, wanted) {
+                    log::warn!("Connection with replica {} lost: {error}", replica.name());
+                }
+                link_owner.state.lock().replicas.retain(|other| !Arc::ptr_eq(other, &replica));
+                link_owner.engine.clients.remove(&replica.client);
+            })
         });
-        crate::base::threads::spawn("replica-link", move || {
-            if let Err(error) = serve(&server, &replica, wire, wanted) {
-                log::warn!("Connection with replica {} lost: {error}", replica.name());
-            }
-            server.replication.state.lock().replicas.retain(|other| !Arc::ptr_eq(other, &replica));
-            server.clients.remove(&replica.client);
-        })
-    });
-    if let Err(error) = started {
-        log::warn!("Cannot serve a replica: {error}");
-        own_server.clients.remove(&own_client);
+        if let Err(error) = started {
+            log::warn!("Cannot serve a replica: {error}");
+            self.engine.clients.remove(&own_client);
+        }
     }
 }
 
 fn serve(
-    server: &Arc<Server>,
+    replication: &Arc<Replication>,
     replica: &Arc<Downstream>,
     mut wire: Wire,
     wanted: Wanted,
 ) -> io::Result<()> {
-    let replication = &server.replication;
     let mut state = replication.state.lock();
     state.replicas.push(Arc::clone(replica));
     let acknowledges = matches!(wanted, Wanted::Continuation { .. });
@@ -182,7 +190,7 @@ fn serve(
                 .add(matches!(&wanted, Wanted::Continuation { id, .. } if id != b"?").into());
             drop(state);
             log::info!("Starting a full resynchronization of replica {}", replica.name());
-            super::full_sync::send(server, replica, &mut wire, acknowledges)?;
+            super::full_sync::send(replication, replica, &mut wire, acknowledges)?;
             log::info!("The snapshot for replica {} is sent", replica.name());
             // A replica finds the end mark by its being last, so nothing may follow until it says so.
             may_stream = !replica.hello.takes_eof_mark;
@@ -192,11 +200,11 @@ fn serve(
         return Ok(());
     }
     wire.last_received = Instant::now();
-    stream(server, replica, wire, may_stream, acknowledges)
+    stream(replication, replica, wire, may_stream, acknowledges)
 }
 
 fn stream(
-    server: &Server,
+    replication: &Replication,
     replica: &Arc<Downstream>,
     mut wire: Wire,
     mut may_stream: bool,
@@ -205,14 +213,14 @@ fn stream(
     let mut parser = RequestParser::default();
     loop {
         replica.doorbell.woke();
-        if wire.try_receive()? && read_acks(server, replica, &mut wire, &mut parser)? {
+        if wire.try_receive()? && read_acks(replication, replica, &mut wire, &mut parser)? {
             may_stream = true;
         }
-        wire.timeout = Duration::from_secs(server.settings.get().repl_timeout);
+        wire.timeout = Duration::from_secs(replication.engine.settings.get().repl_timeout);
         wire.check(if acknowledges { wire.last_received } else { Instant::now() })?;
         let mut is_full = false;
         while may_stream && !is_full {
-            let mut state = server.replication.state.lock();
+            let mut state = replication.state.lock();
             // The history keeps bytes only for the replicas that are listed.
             let is_listed = state.replicas.iter().any(|other| Arc::ptr_eq(other, replica));
             let bytes =
@@ -235,7 +243,7 @@ fn stream(
 
 /// True if there was an acknowledgement. Anything else that a replica sends is a sign of life.
 fn read_acks(
-    server: &Server,
+    replication: &Replication,
     replica: &Downstream,
     wire: &mut Wire,
     parser: &mut RequestParser,
@@ -266,11 +274,10 @@ fn read_acks(
     if ack.is_some() {
         *replica.ack.lock() = ack;
         replica.client.status.lock().last_active_ms = clock::unix_ms();
-        let replication = &server.replication;
-        replication
-            .good_replicas
-            .store(replication.state.lock().count_good_replicas(&server.settings.get()), SeqCst);
-        server.journal.wake_listeners();
+        replication.engine.standing.set_good_replicas(
+            replication.state.lock().count_good_replicas(&replication.engine.settings.get()),
+        );
+        replication.engine.journal.wake_listeners();
     }
     Ok(ack.is_some())
 }

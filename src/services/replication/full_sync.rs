@@ -8,13 +8,14 @@ use std::time::{Duration, Instant};
 
 use rustix::event::PollFlags;
 
+use super::Replication;
 use super::downstream::Downstream;
-use super::history::new_id;
 use super::wire::Wire;
 use crate::base::memory::Overhead;
+use crate::base::new_id;
 use crate::io::{FileReader, Open};
-use crate::persist::snapshot::{Job, Kind, Plan, Progress, Snapshot};
-use crate::server::Server;
+use crate::persist::snapshot::{Plan, Progress, Snapshot};
+use crate::services::jobs::{Job, Kind};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// How much of the snapshot is taken off a slow socket's hands each time that writers have to wait.
@@ -29,81 +30,84 @@ enum Place {
 }
 
 pub fn send(
-    server: &Arc<Server>,
+    replication: &Arc<Replication>,
     replica: &Downstream,
     wire: &mut Wire,
     announces: bool,
 ) -> io::Result<()> {
     // A log that awaits its first base releases nothing until the rewrite has had the job.
-    let claim =
-        || (!server.aof.status().needs_base).then(|| Job::claim(server, Kind::Sync).ok()).flatten();
+    let claim = || {
+        (!replication.aof.status().needs_base)
+            .then(|| Job::claim(&replication.jobs, Kind::Sync).ok())
+            .flatten()
+    };
     let job = keep_alive_until(wire, claim)?;
-    let (snapshot, place, batch) = cut(server, &job, replica)?;
+    let (snapshot, place, batch) = cut(replication, &job, replica)?;
     // The snapshot holds every write before its cut, so it waits for them to be released.
     let located = keep_alive_until(wire, || {
         if job.progress().is_cancelled()
-            || server.journal.is_overdue()
-            || server.aof.status().needs_base
+            || replication.engine.journal.is_overdue()
+            || replication.aof.status().needs_base
         {
             return Some(Err(io::Error::other("its snapshot cannot wait for the log")));
         }
-        let state = server.replication.state.lock();
+        let state = replication.state.lock();
         let offset = match place {
             Place::Offset(offset) => offset,
             Place::Marker(id) => Some(state.passed_marker).filter(|passed| passed.0 == id)?.1,
         };
         replica.needs_from(offset);
-        (server.journal.released() >= batch)
+        (replication.engine.journal.released() >= batch)
             .then(|| Ok(format!("+FULLRESYNC {} {offset}\r\n", state.history.id)))
     });
     if let Err(error) = located
         .flatten()
         .and_then(|line| if announces { wire.send(line.as_bytes()) } else { Ok(()) })
     {
-        snapshot.end(&server.keyspace);
+        snapshot.end(&replication.engine.keyspace);
         return Err(error);
     }
     if !replica.hello.takes_eof_mark {
-        return send_with_length(server, snapshot, job, wire);
+        return send_with_length(replication, snapshot, job, wire);
     }
     let (mark, progress) = (new_id(), Arc::clone(job.progress()));
     let queued = format!("$EOF:{mark}\r\n").into_bytes().into();
     let mut spool =
         Spool { wire, replica, progress, queued, relief_bytes: 0, overhead: Overhead::default() };
-    snapshot.write_to(&server.keyspace, &mut spool)?;
+    snapshot.write_to(&replication.engine.keyspace, &mut spool)?;
     drop(job);
     spool.queued.extend(mark.as_bytes());
     spool.flush()
 }
 
 fn cut(
-    server: &Arc<Server>,
+    replication: &Arc<Replication>,
     job: &Job,
     replica: &Downstream,
 ) -> io::Result<(Snapshot, Place, u64)> {
-    let replication = &server.replication;
     let (mut place, mut batch) = (Place::Offset(0), 0);
-    let snapshot = job.cut(Plan::rdb(&server.settings.get(), &server.disk), |_, plan| {
-        let mut state = replication.state.lock();
-        if state.upstream.is_some() {
-            let Some(position) = state.position() else { return replica.drop_link() };
-            // SELECT needs no shard, so only one reading of the position is sure to be consistent.
-            let offset = position.offset;
-            plan.aux = position.fields();
-            replica.needs_from(offset);
-            (place, batch) = (Place::Offset(offset), server.journal.last_batch());
-        } else if replica.hello.rdb_only {
-            batch = server.journal.last_batch();
-        } else {
-            // Until the marker is passed, nothing from the present end on may be trimmed.
-            replica.needs_from(state.history.end());
-            state.history.is_valid = true;
-            let (id, marker_batch) = replication.mark_start(&mut state);
-            (place, batch) = (Place::Marker(id), marker_batch);
-            plan.aux.push(("repl-stream-db", b"0".to_vec()));
-        }
-    })?;
-    server.journal.kick();
+    let snapshot =
+        job.cut(Plan::rdb(&replication.engine.settings.get(), &replication.disk), |_, plan| {
+            let mut state = replication.state.lock();
+            if state.upstream.is_some() {
+                let Some(position) = state.position() else { return replica.drop_link() };
+                // SELECT needs no shard, so only one reading of the position is sure to be consistent.
+                let offset = position.offset;
+                plan.aux = position.fields();
+                replica.needs_from(offset);
+                (place, batch) = (Place::Offset(offset), replication.engine.journal.last_batch());
+            } else if replica.hello.rdb_only {
+                batch = replication.engine.journal.last_batch();
+            } else {
+                // Until the marker is passed, nothing from the present end on may be trimmed.
+                replica.needs_from(state.history.end());
+                state.history.is_valid = true;
+                let (id, marker_batch) = replication.mark_start(&mut state);
+                (place, batch) = (Place::Marker(id), marker_batch);
+                plan.aux.push(("repl-stream-db", b"0".to_vec()));
+            }
+        })?;
+    replication.engine.journal.kick();
     Ok((snapshot, place, batch))
 }
 
@@ -124,27 +128,28 @@ fn keep_alive_until<T>(wire: &mut Wire, mut ready: impl FnMut() -> Option<T>) ->
 
 /// For a replica that has to know the length first: by way of a file, which is not kept.
 fn send_with_length(
-    server: &Arc<Server>,
+    replication: &Arc<Replication>,
     snapshot: Snapshot,
     job: Job,
     wire: &mut Wire,
 ) -> io::Result<()> {
-    let path = server.settings.get().dir.join(format!("temp-sync-{}.rdb", std::process::id()));
+    let path =
+        replication.engine.settings.get().dir.join(format!("temp-sync-{}.rdb", std::process::id()));
     let mut snapshot = Some(snapshot);
     let written = std::thread::scope(|scope| {
         let writer = std::thread::Builder::new().spawn_scoped(scope, || {
             let file = (snapshot.take().expect("it is taken once"))
-                .write_file(&server.keyspace, &server.disk, &path, false)?
+                .write_file(&replication.engine.keyspace, &replication.disk, &path, false)?
                 .finish()
-                .and_then(|_| server.disk.open(&path, Open::Read));
-            server.disk.remove(&path).and(file)
+                .and_then(|_| replication.disk.open(&path, Open::Read));
+            replication.disk.remove(&path).and(file)
         })?;
         keep_alive_until(wire, || writer.is_finished().then_some(()))
             .inspect_err(|_| job.progress().cancel())?;
         writer.join().map_err(|_| io::Error::other("the snapshot's thread panicked"))?
     });
     // It is still here if no thread could be had.
-    snapshot.into_iter().for_each(|snapshot| snapshot.end(&server.keyspace));
+    snapshot.into_iter().for_each(|snapshot| snapshot.end(&replication.engine.keyspace));
     drop(job);
     let file = written?;
     wire.send(format!("${}\r\n", file.size()?).as_bytes())?;

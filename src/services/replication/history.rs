@@ -6,15 +6,11 @@ use std::collections::VecDeque;
 use bytes::{Bytes, BytesMut};
 
 use crate::base::memory::Overhead;
+use crate::base::new_id;
 
 const BLOCK_BYTES: usize = 256 * 1024;
 /// Released batches whose offsets are remembered, for WAIT.
 const RELEASED_MARKS_MAX: usize = 4096;
-
-/// Forty random hexadecimal digits, the form of all of Redis's ids.
-pub fn new_id() -> String {
-    std::iter::repeat_with(|| fastrand::digit(16)).take(40).collect()
-}
 
 /// Where a batch of the journal ends in the stream.
 struct Mark {

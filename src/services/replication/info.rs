@@ -3,55 +3,83 @@
 use std::fmt::Write as _;
 use std::sync::atomic::Ordering::SeqCst;
 
+use super::Replication;
 use super::upstream::{Phase, Upstream};
 use crate::engine::Context;
 use crate::engine::monitoring::fields;
 
-pub fn write_stats(cx: &Context, out: &mut String) {
-    let replication = &cx.server.replication;
-    fields!(out,
-        sync_full: replication.full_syncs.get(),
-        sync_partial_ok: replication.partial_syncs.get(),
-        sync_partial_err: replication.refused_partial_syncs.get(),
-    );
-}
-
-pub fn write_info(cx: &Context, out: &mut String) {
-    let state = cx.server.replication.state.lock();
-    let history = &state.history;
-    fields!(out, role: if state.upstream.is_some() { "slave" } else { "master" });
-    if let Some(upstream) = &state.upstream {
-        write_link(cx, upstream, history.end(), out);
-    }
-    fields!(out, connected_slaves: state.replicas.len());
-    if cx.config.min_replicas_to_write != 0 {
-        fields!(out, min_slaves_good_slaves: state.count_good_replicas(cx.config));
-    }
-    for (index, replica) in state.replicas.iter().enumerate() {
-        let (phase, offset, lag_seconds) = match replica.ack() {
-            Some(ack) => ("online", ack.offset, ack.at.elapsed().as_secs()),
-            None if replica.offset() == u64::MAX => ("wait_bgsave", 0, 0),
-            None => ("send_bulk", 0, 0),
-        };
-        let (host, port) = (replica.host(), replica.hello.port);
-        let _ = write!(
-            out,
-            "slave{index}:ip={host},port={port},state={phase},offset={offset},lag={lag_seconds}\r\n"
+impl Replication {
+    pub fn write_stats(&self, out: &mut String) {
+        fields!(out,
+            sync_full: self.full_syncs.get(),
+            sync_partial_ok: self.partial_syncs.get(),
+            sync_partial_err: self.refused_partial_syncs.get(),
         );
     }
-    let (previous_id, previous_end) =
-        history.previous.clone().map_or(("0".repeat(40), -1), |(id, end)| (id, end as i64 + 1));
-    fields!(out,
-        master_failover_state: "no-failover",
-        master_replid: history.id,
-        master_replid2: previous_id,
-        master_repl_offset: history.end(),
-        second_repl_offset: previous_end,
-        repl_backlog_active: u8::from(history.is_valid),
-        repl_backlog_size: cx.config.repl_backlog_size,
-        repl_backlog_first_byte_offset: history.start() + u64::from(history.is_valid),
-        repl_backlog_histlen: history.end() - history.start(),
-    );
+
+    pub fn write_info(&self, cx: &Context, out: &mut String) {
+        let state = self.state.lock();
+        let history = &state.history;
+        fields!(out, role: if state.upstream.is_some() { "slave" } else { "master" });
+        if let Some(upstream) = &state.upstream {
+            write_link(cx, upstream, history.end(), out);
+        }
+        fields!(out, connected_slaves: state.replicas.len());
+        if cx.config.min_replicas_to_write != 0 {
+            fields!(out, min_slaves_good_slaves: state.count_good_replicas(cx.config));
+        }
+        for (index, replica) in state.replicas.iter().enumerate() {
+            let (phase, offset, lag_seconds) = match replica.ack() {
+                Some(ack) => ("online", ack.offset, ack.at.elapsed().as_secs()),
+                None if replica.offset() == u64::MAX => ("wait_bgsave", 0, 0),
+                None => ("send_bulk", 0, 0),
+            };
+            let (host, port) = (replica.host(), replica.hello.port);
+            let _ = write!(
+                out,
+                "slave{index}:ip={host},port={port},state={phase},offset={offset},lag={lag_seconds}\r\n"
+            );
+        }
+        let (previous_id, previous_end) =
+            history.previous.clone().map_or(("0".repeat(40), -1), |(id, end)| (id, end as i64 + 1));
+        fields!(out,
+            master_failover_state: "no-failover",
+            master_replid: history.id,
+            master_replid2: previous_id,
+            master_repl_offset: history.end(),
+            second_repl_offset: previous_end,
+            repl_backlog_active: u8::from(history.is_valid),
+            repl_backlog_size: cx.config.repl_backlog_size,
+            repl_backlog_first_byte_offset: history.start() + u64::from(history.is_valid),
+            repl_backlog_histlen: history.end() - history.start(),
+        );
+    }
+
+    pub fn write_role(&self, cx: &mut Context) {
+        let (state, reply) = (self.state.lock(), &mut *cx.reply);
+        if let Some(upstream) = &state.upstream {
+            let (phase, offset) = match upstream.status.lock().phase {
+                Phase::Streaming => ("connected", upstream.feed.position().0 as i64),
+                Phase::Syncing => ("sync", -1),
+                Phase::Connecting | Phase::Failed(_) => ("connect", -1),
+            };
+            reply.array(5);
+            reply.bulk("slave");
+            reply.bulk(&upstream.primary.host);
+            reply.int(upstream.primary.port.into());
+            reply.bulk(phase);
+            return reply.int(offset);
+        }
+        let online: Vec<_> =
+            state.replicas.iter().filter_map(|replica| Some((replica, replica.ack()?))).collect();
+        reply.array(3);
+        reply.bulk("master");
+        reply.int(state.history.end() as i64);
+        reply.array(online.len());
+        for (replica, ack) in online {
+            reply.bulks([replica.host(), replica.hello.port.to_string(), ack.offset.to_string()]);
+        }
+    }
 }
 
 fn write_link(cx: &Context, upstream: &Upstream, received: u64, out: &mut String) {
@@ -66,7 +94,7 @@ fn write_link(cx: &Context, upstream: &Upstream, received: u64, out: &mut String
         master_last_io_seconds_ago: idle_seconds.unwrap_or(-1),
         master_sync_in_progress: u8::from(status.phase == Phase::Syncing),
         slave_read_repl_offset: received,
-        slave_repl_offset: upstream.position().0.min(received),
+        slave_repl_offset: upstream.feed.position().0.min(received),
     );
     match &status.phase {
         Phase::Syncing => fields!(out, master_sync_read_bytes: upstream.synced_bytes.load(SeqCst)),
@@ -84,30 +112,4 @@ fn write_link(cx: &Context, upstream: &Upstream, received: u64, out: &mut String
         slave_read_only: u8::from(cx.config.replica_read_only),
         replica_announced: u8::from(cx.config.replica_announced),
     );
-}
-
-pub fn write_role(cx: &mut Context) {
-    let (state, reply) = (cx.server.replication.state.lock(), &mut *cx.reply);
-    if let Some(upstream) = &state.upstream {
-        let (phase, offset) = match upstream.status.lock().phase {
-            Phase::Streaming => ("connected", upstream.position().0 as i64),
-            Phase::Syncing => ("sync", -1),
-            Phase::Connecting | Phase::Failed(_) => ("connect", -1),
-        };
-        reply.array(5);
-        reply.bulk("slave");
-        reply.bulk(&upstream.primary.host);
-        reply.int(upstream.primary.port.into());
-        reply.bulk(phase);
-        return reply.int(offset);
-    }
-    let online: Vec<_> =
-        state.replicas.iter().filter_map(|replica| Some((replica, replica.ack()?))).collect();
-    reply.array(3);
-    reply.bulk("master");
-    reply.int(state.history.end() as i64);
-    reply.array(online.len());
-    for (replica, ack) in online {
-        reply.bulks([replica.host(), replica.hello.port.to_string(), ack.offset.to_string()]);
-    }
 }

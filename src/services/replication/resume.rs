@@ -6,11 +6,11 @@
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
+use super::Replication;
 use super::State;
 use crate::config::Config;
 use crate::io::{FileReader, NewFile, Open};
 use crate::persist::snapshot::load::Loaded;
-use crate::server::Server;
 use crate::store::keyspace::ShardSet;
 
 const NOTE_BYTES_MAX: u64 = 256;
@@ -51,7 +51,7 @@ impl State {
             .upstream
             .as_ref()
             .filter(|link| self.history.is_valid && self.fed_batch >= link.complete_after)?;
-        let (offset, db) = upstream.position();
+        let (offset, db) = upstream.feed.position();
         Some(Position { id: self.history.id.clone(), offset: offset.min(self.history.end()), db })
     }
 }
@@ -60,39 +60,41 @@ fn note_path(config: &Config) -> PathBuf {
     config.dir.join(format!("{}.replica", config.appendfilename))
 }
 
-/// For a shutdown, once commands have stopped and the log is synced.
-pub fn save_position(server: &Server) {
-    // A full sync may still end now, and changes both of these with all shards locked.
-    let Some(locked) = server.keyspace.lock(ShardSet::ALL) else { return };
-    let (config, log) = (server.settings.get(), server.aof.status());
-    let position = server.replication.state.lock().position();
-    drop(locked);
-    let Some(Position { id, offset, db }) =
-        position.filter(|_| config.appendonly && !log.needs_base)
-    else {
-        return;
-    };
-    let temp_path = config.dir.join(format!("temp-replica-{}.rdb", std::process::id()));
-    let saved = NewFile::create(&server.disk, &temp_path, None).and_then(|mut file| {
-        writeln!(file, "{id} {offset} {db} {}", log.current_size)?;
-        file.commit(&note_path(&config))
-    });
-    if let Err(error) = saved {
-        log::warn!(
-            "Cannot record the replication offset, so the next start needs a full sync: {error}"
-        );
+impl Replication {
+    /// For a shutdown, once commands have stopped and the log is synced.
+    pub fn save_position(&self) {
+        // A full sync may still end now, and changes both of these with all shards locked.
+        let Some(locked) = self.engine.keyspace.lock(ShardSet::ALL) else { return };
+        let (config, log) = (self.engine.settings.get(), self.aof.status());
+        let position = self.state.lock().position();
+        drop(locked);
+        let Some(Position { id, offset, db }) =
+            position.filter(|_| config.appendonly && !log.needs_base)
+        else {
+            return;
+        };
+        let temp_path = config.dir.join(format!("temp-replica-{}.rdb", std::process::id()));
+        let saved = NewFile::create(&self.disk, &temp_path, None).and_then(|mut file| {
+            writeln!(file, "{id} {offset} {db} {}", log.current_size)?;
+            file.commit(&note_path(&config))
+        });
+        if let Err(error) = saved {
+            log::warn!(
+                "Cannot record the self offset, so the next start needs a full sync: {error}"
+            );
+        }
     }
 }
 
-pub fn take_position(server: &Server, dump: &Loaded) -> io::Result<Option<Position>> {
-    let (config, mut note) = (server.settings.get(), Vec::new());
+pub fn take_position(replication: &Replication, dump: &Loaded) -> io::Result<Option<Position>> {
+    let (config, mut note) = (replication.engine.settings.get(), Vec::new());
     let path = note_path(&config);
-    if server.disk.size(&path)?.is_some() {
-        FileReader::new(server.disk.open(&path, Open::Read)?, 0)
+    if replication.disk.size(&path)?.is_some() {
+        FileReader::new(replication.disk.open(&path, Open::Read)?, 0)
             .take(NOTE_BYTES_MAX)
             .read_to_end(&mut note)?;
         if let Err(error) =
-            server.disk.remove(&path).and_then(|()| server.disk.sync_dir(&config.dir))
+            replication.disk.remove(&path).and_then(|()| replication.disk.sync_dir(&config.dir))
         {
             log::warn!("Can't remove {path:?}, so it is not used: {error}");
             note.clear();
@@ -100,7 +102,7 @@ pub fn take_position(server: &Server, dump: &Loaded) -> io::Result<Option<Positi
     }
     if config.appendonly {
         let (note, log_bytes) =
-            (String::from_utf8_lossy(&note), server.aof.status().loaded_size.to_string());
+            (String::from_utf8_lossy(&note), replication.aof.status().loaded_size.to_string());
         return Ok(match note.split_whitespace().collect::<Vec<_>>()[..] {
             [id, offset, db, noted_bytes] if noted_bytes == log_bytes => {
                 Position::parse(&config, id, offset, db)

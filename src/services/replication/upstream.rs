@@ -4,28 +4,29 @@ use std::io::{self, Read};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::Replication;
 use super::State;
 use super::history::History;
 use super::resume::is_stream_place;
 use super::wire::{PATIENCE, Wire};
 use crate::base::clock;
+use crate::base::threads::COMMAND_STACK_BYTES;
 use crate::codec::resp::write_command;
 use crate::config::{Config, Primary};
+use crate::engine::clients::{Address, Client, Role};
+use crate::engine::{Admin, Feed};
 use crate::host;
-use crate::net;
-use crate::persist::snapshot::{self, Kind, load};
-use crate::server::{Address, Client, Role, Server};
+use crate::persist::snapshot::load;
+use crate::services::jobs::Kind;
 use crate::store::keyspace::Keyspace;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// A position holds the database in its low bits, so that both change in one store.
-const DB_BITS: u32 = 10;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -49,13 +50,15 @@ pub struct Upstream {
     pub(super) complete_after: u64,
     pub(super) status: Mutex<Status>,
     pub(super) synced_bytes: AtomicU64,
-    cancelled: AtomicBool,
-    position: AtomicU64,
+    pub(super) feed: Arc<Feed>,
+    /// The stream may hold any command.
+    pub(super) admin: Admin,
 }
 
 impl Upstream {
     pub(super) fn start(
-        server: &Arc<Server>,
+        replication: &Arc<Replication>,
+        admin: &Admin,
         primary: Primary,
         db: usize,
         complete_after: u64,
@@ -65,40 +68,25 @@ impl Upstream {
             complete_after,
             status: Mutex::new(Status { phase: Phase::Connecting, down_since: None, client: None }),
             synced_bytes: AtomicU64::new(0),
-            cancelled: AtomicBool::new(false),
-            position: AtomicU64::new((!0 << DB_BITS) | db as u64),
+            feed: Arc::new(Feed::new(db)),
+            admin: admin.clone(),
         });
-        let (server, link) = (Arc::clone(server), Arc::clone(&upstream));
+        replication.engine.standing.set_feed(Some(Arc::clone(&upstream.feed)));
+        let (replication, link) = (Arc::clone(replication), Arc::clone(&upstream));
         if let Err(error) =
-            crate::base::threads::spawn_with_stack("primary-link", net::STACK_BYTES, move || {
-                link.run(&server)
+            crate::base::threads::spawn_with_stack("primary-link", COMMAND_STACK_BYTES, move || {
+                link.run(&replication)
             })
         {
-            upstream.status.lock().phase = Phase::Failed(error.to_string());
+            upstream.enter(Phase::Failed(error.to_string()));
         }
         upstream
     }
 
-    /// Commands check this with their shards locked.
-    #[inline]
-    pub fn is_cancelled(&self) -> bool {
-        self.cancelled.load(SeqCst)
-    }
-
-    /// Commands call this with their shards locked, so a cut finds the position that matches the data.
-    #[inline]
-    pub fn advance(&self, offset: u64, db: usize) {
-        self.position.store((offset << DB_BITS) | db as u64, SeqCst);
-    }
-
-    /// The offset applied so far, which is very large until the link has begun, and the database there.
-    pub(super) fn position(&self) -> (u64, usize) {
-        let position = self.position.load(SeqCst);
-        (position >> DB_BITS, position as usize % (1 << DB_BITS))
-    }
-
-    pub(super) fn is_up(&self) -> bool {
-        self.status.lock().phase == Phase::Streaming
+    pub(super) fn enter(&self, phase: Phase) {
+        let mut status = self.status.lock();
+        self.feed.set_flowing(phase == Phase::Streaming);
+        status.phase = phase;
     }
 
     pub(super) fn has_failed(&self) -> bool {
@@ -107,34 +95,38 @@ impl Upstream {
 
     /// Ends the link, leaves in `history` only what was applied, and returns the database there.
     pub(super) fn cancel(&self, history: &mut History) -> usize {
-        self.cancelled.store(true, SeqCst);
+        self.feed.cancel();
         self.status.lock().client.iter().for_each(|client| client.kill());
-        let (offset, db) = self.position();
+        let (offset, db) = self.feed.position();
         history.truncate(offset.min(history.end()));
         db
     }
 
     /// The shared state, unless another link or a promotion has taken it over.
-    pub(super) fn state<'a>(&self, server: &'a Server) -> io::Result<MutexGuard<'a, State>> {
-        let state = server.replication.state.lock();
-        if self.is_cancelled() {
+    pub(super) fn state<'a>(
+        &self,
+        replication: &'a Replication,
+    ) -> io::Result<MutexGuard<'a, State>> {
+        let state = replication.state.lock();
+        if self.feed.is_cancelled() {
             Err(io::Error::other("it is no longer the primary"))
         } else {
             Ok(state)
         }
     }
 
-    fn run(self: &Arc<Self>, server: &Arc<Server>) {
-        while !self.is_cancelled() && !self.has_failed() {
+    fn run(self: &Arc<Self>, replication: &Arc<Replication>) {
+        while !self.feed.is_cancelled() && !self.has_failed() {
             let started = Instant::now();
-            let Err(error) = self.connect_and_follow(server);
+            let Err(error) = self.connect_and_follow(replication);
             log::warn!(
                 "No link to the primary {}:{}: {error}",
                 self.primary.host.escape_debug(),
                 self.primary.port
             );
             let mut status = self.status.lock();
-            status.client.take().inspect(|client| server.clients.remove(client));
+            status.client.take().inspect(|client| replication.engine.clients.remove(client));
+            self.feed.set_flowing(false);
             let was_up = status.phase == Phase::Streaming;
             status.down_since = was_up.then(Instant::now).or(status.down_since);
             if !matches!(status.phase, Phase::Failed(_)) {
@@ -151,28 +143,28 @@ impl Upstream {
 
     fn connect_and_follow(
         self: &Arc<Self>,
-        server: &Arc<Server>,
+        replication: &Arc<Replication>,
     ) -> io::Result<std::convert::Infallible> {
-        let config = server.settings.get();
-        let (mut wire, client) = self.connect(server, &config)?;
+        let config = replication.engine.settings.get();
+        let (mut wire, client) = self.connect(replication, &config)?;
         introduce(&mut wire, &config)?;
-        while self.state(server)?.fed_batch < self.complete_after {
+        while self.state(replication)?.fed_batch < self.complete_after {
             std::thread::sleep(Duration::from_millis(1));
         }
-        let state = self.state(server)?;
+        let state = self.state(replication)?;
         let History { id, is_valid, .. } = &state.history;
         let (id, next) = if *is_valid {
             (id.clone(), (state.history.end() + 1).to_string())
         } else {
             ("?".into(), "-1".into())
         };
-        self.advance(state.history.end(), self.position().1);
+        self.feed.advance(state.history.end(), self.feed.position().1);
         drop(state);
         let answer = ask(&mut wire, &["PSYNC", &id, &next])?;
         match answer.split(' ').collect::<Vec<_>>()[..] {
             ["+CONTINUE"] if id != "?" => {}
             ["+CONTINUE", new_id] if id != "?" && is_stream_place(new_id, 0) => {
-                let mut state = self.state(server)?;
+                let mut state = self.state(replication)?;
                 if new_id != id {
                     state.history.rename(new_id.into());
                     state.drop_replicas();
@@ -183,16 +175,20 @@ impl Upstream {
                 if let Ok(offset) = offset.parse()
                     && is_stream_place(id, offset) =>
             {
-                self.status.lock().phase = Phase::Syncing;
-                self.full_sync(server, &mut wire, id, offset)?;
+                self.enter(Phase::Syncing);
+                self.full_sync(replication, &mut wire, id, offset)?;
             }
             _ => return Err(io::Error::other(format!("PSYNC was answered with {answer}"))),
         }
-        self.status.lock().phase = Phase::Streaming;
-        super::apply::follow_stream(server, self, wire, client)
+        self.enter(Phase::Streaming);
+        super::apply::follow_stream(replication, self, wire, client)
     }
 
-    fn connect(&self, server: &Server, config: &Config) -> io::Result<(Wire, Arc<Client>)> {
+    fn connect(
+        &self,
+        replication: &Replication,
+        config: &Config,
+    ) -> io::Result<(Wire, Arc<Client>)> {
         let Primary { host, port } = &self.primary;
         let mut connected = Err(io::ErrorKind::AddrNotAvailable.into());
         for address in (host.as_str(), *port).to_socket_addrs()? {
@@ -211,7 +207,7 @@ impl Upstream {
         });
         let tls = tls.transpose()?;
         let address = Address::Tcp { peer: socket.peer_addr()?, local: socket.local_addr()? };
-        let client = server.clients.register(address, socket.as_raw_fd(), None);
+        let client = replication.engine.clients.register(address, socket.as_raw_fd(), None);
         client.status.lock().role = Role::Primary;
         self.status.lock().client = Some(Arc::clone(&client));
         let timeout = Duration::from_secs(config.repl_timeout);
@@ -221,13 +217,14 @@ impl Upstream {
     /// Loads the snapshot beside the old data, which goes on being served until all of it is there.
     fn full_sync(
         &self,
-        server: &Arc<Server>,
+        replication: &Arc<Replication>,
         wire: &mut Wire,
         id: &str,
         offset: u64,
     ) -> io::Result<()> {
-        let (started, keyspace) = (Instant::now(), Keyspace::new(server.keyspace.databases()));
-        let loaded = self.receive_snapshot(server, wire, &keyspace)?;
+        let (started, keyspace) =
+            (Instant::now(), Keyspace::new(replication.engine.keyspace.databases()));
+        let loaded = self.receive_snapshot(replication, wire, &keyspace)?;
         let db = loaded
             .aux("repl-stream-db")
             .and_then(crate::base::number::parse_i64)
@@ -238,23 +235,27 @@ impl Upstream {
                 "the stream is in database {db}, beyond `databases`"
             )));
         }
-        let is_writable = server.disk.is_writable(&server.settings.get().dir);
-        server.atomically(|cx| {
-            let mut state = self.state(server)?;
-            server.scripts.replace_libraries(&loaded.functions).map_err(io::Error::other)?;
+        let is_writable = replication.disk.is_writable(&replication.engine.settings.get().dir);
+        replication.engine.atomically(|cx| {
+            let mut state = self.state(replication)?;
+            replication
+                .engine
+                .scripts
+                .replace_libraries(&loaded.functions)
+                .map_err(io::Error::other)?;
             state.history.restart(id.into(), offset);
             state.drop_replicas();
-            self.advance(offset, db);
+            self.feed.advance(offset, db);
             drop(state);
             cx.db.replace_all(keyspace);
             cx.db.changed_globally(loaded.keys as usize + 1);
             if cx.config.appendonly {
-                snapshot::restart_log(cx);
+                replication.jobs.restart_log();
                 cx.db.hold_readers_for_new_log();
             }
             let keeps_file = !cx.config.rdb_del_sync_files && is_writable;
             if cx.config.appendonly || !cx.config.save.is_empty() || keeps_file {
-                server.persistence.schedule(Kind::BackgroundSave);
+                replication.jobs.schedule(Kind::BackgroundSave);
             }
             io::Result::Ok(())
         })?;
@@ -268,11 +269,11 @@ impl Upstream {
 
     fn receive_snapshot(
         &self,
-        server: &Server,
+        replication: &Replication,
         wire: &mut Wire,
         keyspace: &Keyspace,
     ) -> io::Result<load::Loaded> {
-        let (header, config) = (wire.line()?, server.settings.get());
+        let (header, config) = (wire.line()?, replication.engine.settings.get());
         let mark = header.strip_prefix("$EOF:");
         let len = header.strip_prefix('$').and_then(|len| len.parse().ok());
         if mark.is_none() && len.is_none() {

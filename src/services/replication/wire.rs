@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::Socket;
 
 use crate::base::doorbell::Doorbell;
-use crate::server::Client;
+use crate::engine::clients::Client;
 
 const RECEIVE_BYTES: usize = 256 * 1024;
 const LINE_BYTES_MAX: u64 = 4096;

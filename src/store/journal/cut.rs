@@ -2,9 +2,11 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::Marker;
 use super::lane::{Records, RunKind};
+use super::room::LANE_BYTES_MAX;
+use super::{Journal, Marker};
 use crate::base::number::format_int;
 use crate::codec::resp::write_command;
 
@@ -24,6 +26,35 @@ pub enum Piece<'a> {
     Flush { db: u32, bytes: &'a [u8] },
     /// What comes before it is exactly the state at the instant it was placed.
     Marker(Marker),
+}
+
+impl Journal {
+    /// Moves everything recorded so far into `cut`, whose buffers the lanes then reuse.
+    /// False, and no batch number is spent, if there is nothing.
+    pub fn cut(&self, cut: &mut Cut) -> bool {
+        cut.lanes.resize_with(self.slots.len(), Default::default);
+        for records in &mut cut.lanes {
+            records.bytes.clear();
+            records.bytes.shrink_to(2 * LANE_BYTES_MAX);
+            records.overhead.set(records.bytes.capacity());
+            records.runs.clear();
+        }
+        // With every lane held at once, no record can be taken without those it was ordered after.
+        let mut lanes = self.lock_all();
+        if lanes.iter().all(|lane| lane.records.runs.is_empty()) {
+            return false;
+        }
+        cut.batch = lanes[0].batch;
+        for ((lane, taken), slot) in lanes.iter_mut().zip(&mut cut.lanes).zip(&self.slots) {
+            std::mem::swap(&mut lane.records, taken);
+            lane.batch += 1;
+            slot.congested.store(false, Relaxed);
+            if taken.bytes.len() > self.shares.lane_bytes.load(Relaxed) {
+                slot.grant.bytes.store(0, SeqCst);
+            }
+        }
+        true
+    }
 }
 
 impl Cut {

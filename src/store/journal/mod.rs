@@ -7,6 +7,8 @@
 mod cut;
 mod health;
 mod lane;
+mod record;
+mod release;
 mod room;
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -24,7 +26,8 @@ use health::Health;
 pub use health::Refusal;
 pub use lane::Stamp;
 use lane::{Lane, RunKind};
-use room::{Grant, LANE_BYTES_MAX, Shares};
+pub use record::{Receipt, Record};
+use room::{Grant, Shares};
 pub use room::{Room, SMALL_WRITE_BYTES};
 
 use crate::base::doorbell::Doorbell;
@@ -33,7 +36,8 @@ use crate::base::doorbell::Doorbell;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Consumer {
     Aof = 1,
-    Replication = 2,
+    /// Whatever follows the log.
+    Follower = 2,
 }
 
 /// A note to one consumer, which alone gives `id` a meaning.
@@ -155,15 +159,6 @@ impl Journal {
         }
     }
 
-    /// Opens `lane` for one atomic record, ordered after `after`. The caller holds its shards.
-    #[inline]
-    pub fn begin(&self, lane: usize, after: Stamp) -> Record<'_> {
-        let slot = &*self.slots[lane];
-        let mut lane = slot.lock();
-        lane.advance_past(after);
-        Record { lane, congested: &slot.congested, bytes_max: self.shares.lane_bytes.load(Relaxed) }
-    }
-
     /// A lane that stays locked most likely belongs to a worker that the caller has displaced from
     /// its core. Yielding would give it a whole time slice, and keeping the other lanes meanwhile
     /// would stop their workers, so this lets go of all and sleeps.
@@ -197,33 +192,6 @@ impl Journal {
         self.slots[lane].congested.load(Relaxed)
     }
 
-    /// Moves everything recorded so far into `cut`, whose buffers the lanes then reuse.
-    /// False, and no batch number is spent, if there is nothing.
-    pub fn cut(&self, cut: &mut Cut) -> bool {
-        cut.lanes.resize_with(self.slots.len(), Default::default);
-        for records in &mut cut.lanes {
-            records.bytes.clear();
-            records.bytes.shrink_to(2 * LANE_BYTES_MAX);
-            records.overhead.set(records.bytes.capacity());
-            records.runs.clear();
-        }
-        // With every lane held at once, no record can be taken without those it was ordered after.
-        let mut lanes = self.lock_all();
-        if lanes.iter().all(|lane| lane.records.runs.is_empty()) {
-            return false;
-        }
-        cut.batch = lanes[0].batch;
-        for ((lane, taken), slot) in lanes.iter_mut().zip(&mut cut.lanes).zip(&self.slots) {
-            std::mem::swap(&mut lane.records, taken);
-            lane.batch += 1;
-            slot.congested.store(false, Relaxed);
-            if taken.bytes.len() > self.shares.lane_bytes.load(Relaxed) {
-                slot.grant.bytes.store(0, SeqCst);
-            }
-        }
-        true
-    }
-
     /// The number of the last batch that has any record yet, cut or not.
     pub fn last_batch(&self) -> u64 {
         let last_of = |slot: &CachePadded<Slot>| {
@@ -231,50 +199,6 @@ impl Journal {
             lane.batch - u64::from(lane.records.runs.is_empty())
         };
         self.slots.iter().map(last_of).max().unwrap_or(0)
-    }
-
-    /// Lets out replies up to batch `released`, and reports batches up to `synced` as on disk.
-    pub fn publish(&self, released: u64, synced: u64) {
-        self.synced.fetch_max(synced, SeqCst);
-        self.released.fetch_max(released, SeqCst);
-        self.wake_listeners();
-    }
-
-    /// Rings the workers that wait for progress, of the disk or of a replica.
-    pub fn wake_listeners(&self) {
-        for slot in &self.slots {
-            if let Some(doorbell) = &slot.doorbell
-                && slot.listening.load(SeqCst)
-            {
-                doorbell.ring();
-            }
-        }
-    }
-
-    /// A worker turns this on before it reads [`Journal::released`] for the last time and sleeps.
-    /// Returns whether it was on.
-    pub fn set_listening(&self, lane: usize, on: bool) -> bool {
-        let listening = &self.slots[lane].listening;
-        if listening.load(Relaxed) == on { on } else { listening.swap(on, SeqCst) }
-    }
-
-    #[inline]
-    pub fn released(&self) -> u64 {
-        self.released.load(SeqCst)
-    }
-
-    pub fn synced(&self) -> u64 {
-        self.synced.load(SeqCst)
-    }
-
-    /// Asks the log thread to sync up to `batch` without waiting for its policy to.
-    pub fn request_sync(&self, batch: u64) {
-        self.sync_wanted.fetch_max(batch, SeqCst);
-        self.kick();
-    }
-
-    pub fn sync_wanted(&self) -> u64 {
-        self.sync_wanted.load(SeqCst)
     }
 
     /// Wakes the log thread. Workers do this once per turn of their loop, not once per record.
@@ -292,39 +216,6 @@ impl Journal {
         } else {
             self.log_thread.get_or_init(std::thread::current);
         }
-    }
-}
-
-/// An open record: everything pushed to it lands in one batch, with nothing in between.
-pub struct Record<'a> {
-    lane: SpinMutexGuard<'a, Lane>,
-    congested: &'a AtomicBool,
-    bytes_max: usize,
-}
-
-/// Where a record went.
-#[derive(Clone, Copy, Default)]
-pub struct Receipt {
-    pub stamp: Stamp,
-    pub batch: u64,
-}
-
-impl Record<'_> {
-    #[inline]
-    pub fn push(&mut self, piece: Piece<'_>) {
-        match piece {
-            Piece::Commands { db, bytes } => self.lane.push(RunKind::Commands { db }, bytes),
-            Piece::Flush { db, bytes } => self.lane.push(RunKind::Flush { db }, bytes),
-            Piece::Marker(marker) => self.lane.push(RunKind::Marker(marker), &[]),
-        }
-    }
-
-    #[inline]
-    pub fn finish(self) -> Receipt {
-        if self.lane.records.bytes.len() >= self.bytes_max {
-            self.congested.store(true, Relaxed);
-        }
-        Receipt { stamp: self.lane.stamp, batch: self.lane.batch }
     }
 }
 

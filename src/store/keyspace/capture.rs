@@ -1,4 +1,4 @@
-//! Fork-free snapshots: the cut, the walker, and the hook that writers share with it.
+//! Captures the entries of a cut: the walker, and the hook that writers share with it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -94,6 +94,14 @@ impl Output {
 }
 
 impl Capture {
+    pub fn new(sink: &Arc<dyn SnapshotSink>, databases: usize) -> Self {
+        Capture {
+            output: Output { sink: Arc::clone(sink), buffer: Vec::new(), selected: None },
+            databases: (0..databases).collect(),
+            retired: Vec::new(),
+        }
+    }
+
     pub fn emit_from(&mut self, table: usize, entry: &Entry, shared: bool) {
         self.output.emit(self.databases[table], entry, shared);
     }
@@ -121,24 +129,6 @@ impl Shard {
 }
 
 impl View<'_> {
-    /// Makes this instant the cut of a snapshot, in time that does not depend on the number of
-    /// keys. All shards must be locked, and the last snapshot ended.
-    pub fn begin_snapshot(&mut self, sink: &Arc<dyn SnapshotSink>) {
-        let (keyspace, now_ms) = (self.locked.keyspace(), self.now_ms);
-        let epoch = keyspace.last_epoch.fetch_add(1, Relaxed) + 1;
-        for shard in self.all_shards_mut() {
-            assert!(shard.capture.is_none(), "snapshots do not overlap");
-            shard.tables.iter_mut().for_each(|table| table.begin_epoch(epoch));
-            shard.cut_ms = now_ms;
-            shard.capture = Some(Box::new(Capture {
-                output: Output { sink: Arc::clone(sink), buffer: Vec::new(), selected: None },
-                databases: (0..keyspace.databases).collect(),
-                retired: Vec::new(),
-            }));
-        }
-        keyspace.unwalked.store(ShardSet::ALL.0, Release);
-    }
-
     /// Whether a write to the locked shards should wait for the snapshot to catch up.
     #[inline]
     pub fn snapshot_is_behind(&self) -> bool {

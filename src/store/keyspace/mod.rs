@@ -2,8 +2,10 @@
 
 mod access;
 mod capture;
+mod commit;
 mod effects;
 mod entry;
+mod epoch;
 mod expire;
 mod hash;
 mod intake;
@@ -12,8 +14,6 @@ mod locked;
 mod reclaim;
 mod segment;
 mod shard;
-#[cfg(test)]
-mod snapshot_model;
 mod table;
 mod upcoming;
 mod usage;

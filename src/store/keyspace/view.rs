@@ -1,4 +1,4 @@
-//! Locked shards as a command sees them, and the commit that turns its effects into one record.
+//! Locked shards as a command sees them.
 
 use super::Locked;
 use super::effects::{Effects, Event, Notification};
@@ -7,7 +7,7 @@ use super::interest::DbKey;
 use super::shard::Shard;
 use super::usage::UsageClock;
 use crate::config::{Config, KeyspaceEvents};
-use crate::store::journal::{Hold, Journal, Marker, Piece, Receipt, Record};
+use crate::store::journal::{Hold, Journal};
 
 /// What happens to a key that is found past its time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub enum Expiry {
 pub struct View<'a> {
     pub(super) locked: Locked<'a>,
     pub(super) config: &'a Config,
-    journal: &'a Journal,
+    pub(super) journal: &'a Journal,
     pub effects: &'a mut Effects,
     /// The selected database.
     pub index: usize,
@@ -200,62 +200,6 @@ impl<'a> View<'a> {
         if self.recording {
             self.effects.log_expiry(self.index, args);
         }
-    }
-
-    /// Whether a command can be committed as the bytes that it arrived in.
-    #[inline]
-    pub fn can_commit_verbatim(&self) -> bool {
-        !self.effects.has_log() && !self.effects.barrier
-    }
-
-    /// Appends the unit's effects, or else `verbatim`, to the journal as one record.
-    /// Returns its batch, if there was anything to record.
-    #[inline]
-    pub fn commit(&mut self, lane: usize, verbatim: Option<&[u8]>) -> Option<u64> {
-        let receipt = if let Some(bytes) = verbatim.filter(|_| self.recording) {
-            self.effects.wrote = true;
-            let db = self.index as u32;
-            self.record(lane, |record, _| record.push(Piece::Commands { db, bytes }))
-        } else if self.effects.has_log() {
-            self.record(lane, |record, effects| effects.drain_log(record))
-        } else {
-            self.effects.barrier = false;
-            self.effects.written.clear();
-            return None;
-        };
-        if std::mem::take(&mut self.effects.wrote) && self.hold != Hold::Nothing {
-            self.effects.gate = receipt.batch;
-        }
-        if std::mem::take(&mut self.effects.barrier) {
-            self.all_shards_mut().for_each(|shard| shard.unreleased.barrier_batch = receipt.batch);
-        }
-        while let Some((db, hash)) = self.effects.written.pop() {
-            let unreleased = &mut self.locked.shard_mut(hash.shard()).unreleased;
-            unreleased.add(db, hash, receipt.batch, self.journal.released());
-        }
-        Some(receipt.batch)
-    }
-
-    #[inline]
-    fn record(&mut self, lane: usize, fill: impl FnOnce(&mut Record<'_>, &mut Effects)) -> Receipt {
-        let after = self.locked.shards().map(|shard| shard.stamp).max().unwrap_or_default();
-        let mut record = self.journal.begin(lane, after);
-        fill(&mut record, self.effects);
-        let receipt = record.finish();
-        for shard in self.locked.shards_mut() {
-            shard.stamp = receipt.stamp;
-            if self.effects.wrote {
-                shard.last_batch = receipt.batch;
-            }
-        }
-        receipt
-    }
-
-    /// Puts `marker` between everything before this instant and everything after it, and returns
-    /// its batch. All shards must be locked, with no effects waiting for their commit.
-    pub fn mark(&mut self, marker: Marker) -> u64 {
-        assert!(self.locked.set() == ShardSet::ALL && !self.effects.has_log());
-        self.journal.mark(marker)
     }
 
     /// After the data was replaced without the journal: under `always`, makes every read wait for

@@ -47,7 +47,8 @@ pub fn run(options: &Options, console: &Console) -> Result<Report, ToolError> {
     }
     let LogFiles { disk, manifest, .. } = log.widened()?;
     let lock_path = manifest.unwrap_or_else(|| options.path.clone());
-    let _lock = aof::claim(&*disk, &lock_path).map_err(ToolError::cannot("change", &lock_path))?;
+    let _lock =
+        crate::io::claim(&*disk, &lock_path).map_err(ToolError::cannot("change", &lock_path))?;
     // Listed only now: until the lock was ours, a server could still change the manifest.
     let log = LogFiles::find(&lock_path)?;
     let findings = inspect(&log, options.truncate_to_timestamp, console)?;

@@ -1,12 +1,14 @@
 //! What commands say of keys and databases, without running them.
 
-use crate::engine::{Flags, Registry};
+use crate::engine::table::{Flags, Registry};
 
 pub struct KeyFinder(Registry);
 
 impl Default for KeyFinder {
     fn default() -> Self {
-        KeyFinder(Registry::new(&[]).expect("only renaming can fail"))
+        KeyFinder(
+            Registry::new(&crate::commands::all().table, &[]).expect("only renaming can fail"),
+        )
     }
 }
 

@@ -15,7 +15,8 @@ use crate::cli::tools::remains::{Forgiving, InMemory, LogGap, LogWalk, Piece, se
 use crate::cli::tools::{Console, ToolError};
 use crate::codec::rdb;
 use crate::io::File;
-use crate::persist::aof::{self, Loader, Target};
+use crate::persist::aof::{self, Target};
+use crate::services::recovery::Loader;
 
 pub struct Replay {
     runner: Runner,

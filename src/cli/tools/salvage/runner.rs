@@ -9,8 +9,9 @@ use crate::base::number::format_int;
 use crate::cli::tools::data_set::DATABASES;
 use crate::cli::tools::remains::{Forgiving, KeyFinder, selected_db};
 use crate::codec::resp::write_command;
-use crate::engine::Flags;
-use crate::persist::aof::{Loader, Span, Target};
+use crate::engine::table::Flags;
+use crate::persist::aof::{Span, Target};
+use crate::services::recovery::Loader;
 
 /// What a log has besides writes.
 const HARMLESS: [&str; 7] = ["SELECT", "MULTI", "EXEC", "PING", "PUBLISH", "SPUBLISH", "PFCOUNT"];

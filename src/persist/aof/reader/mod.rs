@@ -110,7 +110,7 @@ impl Reader {
     }
 
     /// Whether nothing but filler and zeros is left.
-    pub(super) fn is_at_end(&mut self) -> Result<bool, Fault> {
+    pub fn is_at_end(&mut self) -> Result<bool, Fault> {
         let head = self.load(self.offset, filler::END_MARK.len())?;
         if !filler::starts(head) {
             return Ok(head.is_empty());

@@ -1,8 +1,9 @@
 //! The log thread: takes batches from the journal, stores them, and says which replies may leave.
 //!
-//! It is a state machine with no loop of its own, so that the simulation can drive it step by step.
+//! It is a state machine, so that the simulation can drive it step by step.
 
 mod files;
+mod release;
 mod reserve;
 mod trouble;
 
@@ -15,11 +16,10 @@ use super::bypass::Bypass;
 use super::increment::Increment;
 use super::mending::Mending;
 use super::tail::Tail;
-use super::{Aof, Mode, SharedCatalog, tuning};
+use super::{Aof, Follower, Mode, SharedCatalog, tuning};
 use crate::codec::annotation::unix_time_ms;
 use crate::config::{AppendFsync, Config};
 use crate::io::{Completion, Queue};
-use crate::services::replication::Replication;
 use crate::store::journal::{Consumer, Cut, Piece, Refusal};
 use reserve::Reserve;
 use trouble::Failure;
@@ -61,6 +61,7 @@ struct Wishes {
 
 pub struct Writer {
     aof: Arc<Aof>,
+    followers: Vec<Arc<dyn Follower>>,
     queue: Queue,
     tail: Tail,
     bypass: Bypass,
@@ -82,7 +83,7 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(aof: Arc<Aof>) -> Self {
+    pub fn new(aof: Arc<Aof>, followers: Vec<Arc<dyn Follower>>) -> Self {
         let (queue, buffers) = aof.disk.queue(tuning::REGISTERED_SEGMENTS, tuning::SEGMENT_BYTES);
         Self {
             queue,
@@ -103,11 +104,20 @@ impl Writer {
             refusal: None,
             is_delaying: false,
             aof,
+            followers,
+        }
+    }
+
+    /// The log thread's life. It is the journal's only reader, so it runs even while the AOF is off.
+    pub fn run(mut self) -> ! {
+        loop {
+            let timeout = self.step();
+            self.aof.journal.wait_for_kick(timeout);
         }
     }
 
     /// Does what can be done now, and returns how long to sleep unless the journal is kicked.
-    pub fn step(&mut self, replication: &Replication) -> Duration {
+    pub fn step(&mut self) -> Duration {
         let wishes = self.read_wishes();
         if self.sync.is_some()
             && let Some(completion) = self.queue.poll()
@@ -126,7 +136,7 @@ impl Writer {
         // Read after the cut: a write that follows a change of mode or policy is stored under the new one.
         self.observe_changes();
         if has_batch {
-            replication.feed(&self.cut);
+            self.followers.iter().for_each(|follower| follower.take(&self.cut));
             self.append_cut();
         } else if self.unsynced_bytes() == 0 {
             self.tail.free_spares();
@@ -142,7 +152,7 @@ impl Writer {
             let taken = (self.tail.end(), if has_batch { self.cut.len_bytes() as u64 } else { 0 });
             self.reserve.maintain(&mut log.file, &self.aof.journal, taken, self.aof.disk.now());
         }
-        self.publish(policy, replication);
+        self.publish(policy);
         if let Some(bytes) = self.reserve.denial.take() {
             self.aof.journal.deny(bytes);
         }
@@ -267,87 +277,6 @@ impl Writer {
     fn record_sync(&self, started: Duration) {
         let duration = self.aof.disk.now() - started;
         self.aof.control.lock().stats.record_sync(duration);
-    }
-
-    fn advance_batches(&mut self) {
-        if self.failure.is_some() {
-            return;
-        }
-        self.batches.written = self.batches.taken;
-        if self.unsynced_bytes() == 0 {
-            self.batches.synced = self.batches.taken;
-            self.unsynced_since = None;
-        }
-    }
-
-    fn publish(&mut self, policy: AppendFsync, replication: &Replication) {
-        self.advance_batches();
-        // Until a manifest lists the log, a sync of it makes nothing recoverable.
-        let is_listed = self.log.as_ref().is_some_and(|log| log.awaited_rewrite.is_none());
-        let durable = if is_listed { self.batches.synced } else { 0 };
-        let is_behind = policy == AppendFsync::Everysec
-            && self
-                .unsynced_since
-                .is_some_and(|since| self.aof.disk.now() - since >= tuning::UNSYNCED_AGE_MAX);
-        let (mode, replaces_log) = self.report(policy, is_behind);
-        let releasable = match policy {
-            _ if mode == Mode::Off && self.log.is_none() => self.batches.taken,
-            _ if replaces_log => durable,
-            AppendFsync::Always => durable,
-            _ if is_behind => self.batches.synced,
-            _ => self.batches.written,
-        };
-        if releasable > self.batches.released || durable > self.aof.journal.synced() {
-            self.batches.released = self.batches.released.max(releasable);
-            self.aof.journal.publish(self.batches.released, durable);
-            replication.progressed();
-        }
-    }
-
-    /// Shares the figures, and whether writes must be refused. Returns the mode and `replaces_log`.
-    fn report(&mut self, policy: AppendFsync, is_behind: bool) -> (Mode, bool) {
-        let mut control = self.aof.control.lock();
-        let stats = &mut control.stats;
-        if let Some(log) = &self.log {
-            stats.open_bytes = log.file.written;
-        }
-        stats.unwritten_bytes =
-            self.log.as_ref().map_or(0, |log| self.tail.end() - log.file.written);
-        stats.unsynced_bytes = self.unsynced_bytes();
-        stats.unsynced_since = self.unsynced_since;
-        stats.is_syncing = self.sync.is_some();
-        stats.delays += u64::from(is_behind && !self.is_delaying);
-        self.is_delaying = is_behind;
-
-        let disk_error = self.failure.as_ref().map(|failure| failure.reason.clone());
-        if control.disk_error != disk_error {
-            control.disk_error.clone_from(&disk_error);
-            self.aof.progress.notify_all();
-        }
-        control.shortage.clone_from(&self.reserve.shortage);
-        control.is_mending = self.mending.is_some();
-        // Otherwise writers would wait, without a word, for a base that may never come.
-        let needs_base = control.mode == Mode::Starting
-            && (policy == AppendFsync::Always || control.replaces_log);
-        let lacks_base = needs_base && control.first_base_failed;
-        let failing = disk_error
-            .or_else(|| lacks_base.then(|| "its first base could not be written".to_owned()));
-        if needs_base && failing.is_none() {
-            self.aof.journal.excuse_delay();
-        }
-        let refusal =
-            failing.map(Refusal::Failing).or(control.shortage.clone().map(Refusal::NoRoom));
-        if refusal != self.refusal {
-            self.refusal.clone_from(&refusal);
-            self.aof.journal.set_refusal(refusal);
-        }
-        let may_serve = policy != AppendFsync::Always
-            || self.mending.as_ref().is_none_or(|mending| mending.is_stored());
-        if control.is_recovering && control.recovered.is_none() && may_serve {
-            control.is_recovering = false;
-            self.aof.progress.notify_all();
-        }
-        (control.mode, control.replaces_log)
     }
 
     fn time_to_sleep(&self, policy: AppendFsync) -> Duration {

@@ -1,0 +1,305 @@
+//! Strings and counters.
+
+use super::expire::Deadline;
+use super::prelude::*;
+use crate::base::long_double::LongDouble;
+use crate::base::number::format_int;
+use crate::engine::table::Access;
+use crate::store::keyspace::Ttl;
+use crate::types::Text;
+
+const STRING: &[C] = &[C::STRING];
+const FAST_READ: &[F] = &[F::READONLY, F::FAST];
+const FAST_WRITE: &[F] = &[F::WRITE, F::DENYOOM, F::FAST];
+const SLOW_WRITE: &[F] = &[F::WRITE, F::DENYOOM];
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("get", 2, get, FAST_READ, STRING).key(1, Read),
+    Command::new("getdel", 2, getdel, &[F::WRITE, F::FAST], STRING).key(1, ReadWrite),
+    Command::new("getex", -2, getex, &[F::WRITE, F::FAST], STRING).key(1, ReadWrite),
+    Command::new("getset", 3, getset, FAST_WRITE, STRING).key(1, ReadWrite),
+    Command::new("mget", -2, mget, FAST_READ, STRING).keys(1, -1, 1, Read),
+    Command::new("set", -3, set, SLOW_WRITE, STRING).key(1, Write).access_by_options(set_access),
+    Command::new("setnx", 3, msetnx, FAST_WRITE, STRING).key(1, Write),
+    Command::new("setex", 4, |cx, args| setex(cx, args, Deadline::IN_SECONDS), SLOW_WRITE, STRING).key(1, Write),
+    Command::new("psetex", 4, |cx, args| setex(cx, args, Deadline::IN_MS), SLOW_WRITE, STRING).key(1, Write),
+    Command::new("mset", -3, mset, SLOW_WRITE, STRING).keys(1, -1, 2, Write),
+    Command::new("msetnx", -3, msetnx, SLOW_WRITE, STRING).keys(1, -1, 2, Write),
+    Command::new("append", 3, append, FAST_WRITE, STRING).key(1, Write),
+    Command::new("strlen", 2, strlen, FAST_READ, STRING).key(1, Inspect),
+    Command::new("getrange", 4, getrange, &[F::READONLY], STRING).key(1, Read),
+    Command::new("substr", 4, getrange, &[F::READONLY], STRING).key(1, Read),
+    Command::new("setrange", 4, setrange, SLOW_WRITE, STRING).key(1, Write),
+    Command::new("incr", 2, |cx, args| add(cx, args[1], 1), FAST_WRITE, STRING).key(1, ReadWrite),
+    Command::new("decr", 2, |cx, args| add(cx, args[1], -1), FAST_WRITE, STRING).key(1, ReadWrite),
+    Command::new("incrby", 3, |cx, args| add(cx, args[1], args::int(args[2])?), FAST_WRITE, STRING).key(1, ReadWrite),
+    Command::new("decrby", 3, decrby, FAST_WRITE, STRING).key(1, ReadWrite),
+    Command::new("incrbyfloat", 3, incrbyfloat, FAST_WRITE, STRING).key(1, ReadWrite),
+    Command::new("lcs", -3, super::lcs::lcs, &[F::READONLY], STRING).keys(1, 2, 1, Read),
+];
+
+/// Replies with the string at `key`, and returns whether there was one.
+#[inline]
+fn reply_with_value(cx: &mut DataContext, key: &[u8]) -> Result<bool, Error> {
+    let text = cx.db.text(key)?;
+    match text {
+        Some(text) => cx.reply.text(text),
+        None => cx.reply.null(),
+    }
+    Ok(text.is_some())
+}
+
+fn get(cx: &mut DataContext, args: Args) -> CommandResult {
+    reply_with_value(cx, args[1]).map(drop)
+}
+
+fn getdel(cx: &mut DataContext, args: Args) -> CommandResult {
+    if reply_with_value(cx, args[1])? {
+        cx.db.delete(args[1]);
+        cx.log(&[b"DEL", args[1]]);
+    }
+    Ok(())
+}
+
+fn getset(cx: &mut DataContext, args: Args) -> CommandResult {
+    reply_with_value(cx, args[1])?;
+    store(cx, args[1], args[2], Ttl::Clear);
+    cx.log(&[b"SET", args[1], args[2]]);
+    Ok(())
+}
+
+fn mget(cx: &mut DataContext, args: Args) -> CommandResult {
+    cx.reply.array(args.len() - 1);
+    for key in &args[1..] {
+        if reply_with_value(cx, key).is_err() {
+            cx.reply.null();
+        }
+    }
+    Ok(())
+}
+
+/// The options of SET and GETEX.
+#[derive(Default)]
+struct SetOptions<'a> {
+    /// NX wants the key absent, XX present.
+    wants_existing: Option<bool>,
+    get: bool,
+    /// KEEPTTL for SET, PERSIST for GETEX.
+    has_ttl_word: bool,
+    deadline: Option<(Deadline, &'a [u8])>,
+}
+
+impl<'a> SetOptions<'a> {
+    fn parse(args: Args<'a>, is_set: bool) -> Result<Self, Error> {
+        let (mut options, mut parsed) = (Options(args), SetOptions::default());
+        while !options.is_empty() {
+            if is_set && parsed.wants_existing != Some(true) && options.flag("nx") {
+                parsed.wants_existing = Some(false);
+            } else if is_set && parsed.wants_existing != Some(false) && options.flag("xx") {
+                parsed.wants_existing = Some(true);
+            } else if is_set && options.flag("get") {
+                parsed.get = true;
+            } else if parsed.deadline.is_none()
+                && options.flag(if is_set { "keepttl" } else { "persist" })
+            {
+                parsed.has_ttl_word = true;
+            } else {
+                let mut forms = Deadline::OPTIONS.into_iter();
+                let (form, time) = forms
+                    .find_map(|(word, form)| Some((form, options.value(word)?)))
+                    .ok_or(Error::SYNTAX)?;
+                if parsed.has_ttl_word
+                    || parsed.deadline.is_some_and(|(earlier, _)| earlier != form)
+                {
+                    return Err(Error::SYNTAX);
+                }
+                parsed.deadline = Some((form, time));
+            }
+        }
+        Ok(parsed)
+    }
+
+    fn expiry_ms(&self, cx: &DataContext, command: &[u8]) -> Result<Option<i64>, Error> {
+        self.deadline
+            .map(|(form, time)| form.parse_positive(time, cx.db.now_ms, command))
+            .transpose()
+    }
+}
+
+/// Stores a string. One with an expiry time is logged with that time, whatever form it came in.
+#[inline]
+fn store(cx: &mut DataContext, key: &[u8], value: &[u8], ttl: Ttl) {
+    cx.db.set_text(key, value, ttl);
+    cx.db.changed(key, Event::string("set"), 1);
+    if let Ttl::At(at_ms) = ttl {
+        cx.db.notify(key, Event::generic("expire"));
+        cx.log(&[b"SET", key, value, b"PXAT", &format_int(at_ms)]);
+    }
+}
+
+fn set(cx: &mut DataContext, args: Args) -> CommandResult {
+    let (key, value) = (args[1], args[2]);
+    if args.len() == 3 {
+        store(cx, key, value, Ttl::Clear);
+        cx.reply.ok();
+        return Ok(());
+    }
+    let options = SetOptions::parse(&args[3..], true)?;
+    let otherwise = if options.has_ttl_word { Ttl::Keep } else { Ttl::Clear };
+    let ttl = options.expiry_ms(cx, args[0])?.map_or(otherwise, Ttl::At);
+    if options.get {
+        reply_with_value(cx, key)?;
+    }
+    let stores = options.wants_existing.is_none_or(|wanted| cx.db.exists(key) == wanted);
+    if stores {
+        store(cx, key, value, ttl);
+    }
+    match (options.get, stores) {
+        (true, _) => {}
+        (false, true) => cx.reply.ok(),
+        (false, false) => cx.reply.null(),
+    }
+    Ok(())
+}
+
+fn setex(cx: &mut DataContext, args: Args, form: Deadline) -> CommandResult {
+    store(cx, args[1], args[3], Ttl::At(form.parse_positive(args[2], cx.db.now_ms, args[0])?));
+    cx.reply.ok();
+    Ok(())
+}
+
+fn getex(cx: &mut DataContext, args: Args) -> CommandResult {
+    let (key, options) = (args[1], SetOptions::parse(&args[2..], false)?);
+    if !reply_with_value(cx, key)? {
+        return Ok(());
+    }
+    if let Some(at_ms) = options.expiry_ms(cx, args[0])? {
+        super::expire::expire_at(cx, key, at_ms);
+    } else if options.has_ttl_word && super::expire::remove_expiry(cx, key) {
+        cx.log(&[b"PERSIST", key]);
+    }
+    Ok(())
+}
+
+fn pairs<'a>(args: Args<'a>, command: &str) -> Result<&'a [[&'a [u8]; 2]], Error> {
+    match args[1..].as_chunks() {
+        (pairs, []) => Ok(pairs),
+        _ => Err(Error::arity(command)),
+    }
+}
+
+fn mset(cx: &mut DataContext, args: Args) -> CommandResult {
+    pairs(args, "mset")?.iter().for_each(|[key, value]| store(cx, key, value, Ttl::Clear));
+    cx.reply.ok();
+    Ok(())
+}
+
+fn msetnx(cx: &mut DataContext, args: Args) -> CommandResult {
+    let pairs = pairs(args, "msetnx")?;
+    let all_new = !pairs.iter().any(|[key, _]| cx.db.exists(key));
+    if all_new {
+        pairs.iter().for_each(|[key, value]| store(cx, key, value, Ttl::Clear));
+    }
+    cx.reply.flag(all_new);
+    Ok(())
+}
+
+fn length(cx: &mut DataContext, key: &[u8]) -> Result<usize, Error> {
+    Ok(cx.db.text(key)?.map_or(0, Text::len))
+}
+
+fn strlen(cx: &mut DataContext, args: Args) -> CommandResult {
+    let len = length(cx, args[1])?;
+    cx.reply.count(len);
+    Ok(())
+}
+
+fn write_at(
+    cx: &mut DataContext,
+    key: &[u8],
+    offset: usize,
+    bytes: &[u8],
+    event: &'static str,
+) -> CommandResult {
+    // A log may come from a server with a higher limit, but no file holds a longer string than this.
+    let len_max = if cx.must_obey() {
+        cx.config.proto_max_bulk_len.max(u32::MAX as usize)
+    } else {
+        cx.config.proto_max_bulk_len
+    };
+    if offset.saturating_add(bytes.len()) > len_max {
+        return Err(Error::STRING_TOO_LONG);
+    }
+    cx.reply.count(cx.db.write_text(key, offset, bytes)?);
+    cx.db.changed(key, Event::string(event), 1);
+    Ok(())
+}
+
+fn append(cx: &mut DataContext, args: Args) -> CommandResult {
+    let end = length(cx, args[1])?;
+    write_at(cx, args[1], end, args[2], "append")
+}
+
+fn setrange(cx: &mut DataContext, args: Args) -> CommandResult {
+    let offset =
+        usize::try_from(args::int(args[2])?).map_err(|_| Error::new("offset is out of range"))?;
+    let len = length(cx, args[1])?;
+    if args[3].is_empty() {
+        cx.reply.count(len);
+        return Ok(());
+    }
+    write_at(cx, args[1], offset, args[3], "setrange")
+}
+
+fn getrange(cx: &mut DataContext, args: Args) -> CommandResult {
+    let (start, end) = (args::int(args[2])?, args::int(args[3])?);
+    let text = cx.db.text(args[1])?.unwrap_or(Text::Flat(b""));
+    let resolve = |index: i64| {
+        if index < 0 { text.len().saturating_add_signed(index as isize) } else { index as usize }
+    };
+    let is_reversed = start < 0 && end < 0 && start > end;
+    let range = if is_reversed { 0..0 } else { resolve(start)..text.len().min(resolve(end) + 1) };
+    cx.reply.bulk_from_pieces(range.len(), text.range(range));
+    Ok(())
+}
+
+/// The text of a stored number. A rope is far too long to be one.
+fn stored_number<'a>(cx: &'a mut DataContext, key: &[u8]) -> Result<&'a [u8], Error> {
+    Ok(match cx.db.text(key)? {
+        None => b"0",
+        Some(Text::Flat(bytes)) => bytes,
+        Some(Text::Chunked(_)) => b"",
+    })
+}
+
+fn add(cx: &mut DataContext, key: &[u8], amount: i64) -> CommandResult {
+    let sum = args::int(stored_number(cx, key)?)?.checked_add(amount).ok_or(Error::OVERFLOW)?;
+    cx.db.set_text(key, &format_int(sum), Ttl::Keep);
+    cx.db.changed(key, Event::string("incrby"), 1);
+    cx.reply.int(sum);
+    Ok(())
+}
+
+fn decrby(cx: &mut DataContext, args: Args) -> CommandResult {
+    let amount =
+        args::int(args[2])?.checked_neg().ok_or(Error::fixed("ERR decrement would overflow"))?;
+    add(cx, args[1], amount)
+}
+
+fn incrbyfloat(cx: &mut DataContext, args: Args) -> CommandResult {
+    let key = args[1];
+    let value = LongDouble::parse(stored_number(cx, key)?).ok_or(Error::NOT_FLOAT)?;
+    let amount = LongDouble::parse(args[2]).ok_or(Error::NOT_FLOAT)?;
+    let sum = value.checked_add(amount).ok_or(Error::NOT_FINITE)?.format();
+    cx.db.set_text(key, &sum, Ttl::Keep);
+    cx.db.changed(key, Event::string("incrbyfloat"), 1);
+    cx.log(&[b"SET", key, &sum, b"KEEPTTL"]);
+    cx.reply.bulk(sum);
+    Ok(())
+}
+
+/// With GET, SET reveals what it replaces.
+fn set_access(args: Args) -> Option<Access> {
+    args[3..].iter().any(|arg| is(arg, "get")).then_some(ReadWrite)
+}

@@ -1,0 +1,130 @@
+//! The state that all threads share to run commands.
+
+use std::error::Error as AnyError;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use super::Commands;
+use super::acl::Acl;
+use super::clients::{Client, Clients};
+use super::gate::{Gate, HoldGuard};
+use super::monitoring::{Monitoring, Stats};
+use super::pubsub::PubSub;
+use super::standing::Standing;
+use super::table::{Error, Registry};
+use crate::base::doorbell::Doorbell;
+use crate::base::memory;
+use crate::config::{Config, Settings};
+use crate::script::Scripts;
+use crate::store::journal::Journal;
+use crate::store::keyspace::{Keyspace, pending_free};
+use crate::types::chunk;
+
+pub struct Engine {
+    pub settings: Arc<Settings>,
+    pub commands: &'static Commands,
+    /// The names that clients use, after `rename-command`.
+    pub registry: Registry,
+    pub keyspace: Keyspace,
+    pub journal: Arc<Journal>,
+    pub scripts: Scripts,
+    pub acl: Acl,
+    pub pubsub: PubSub,
+    pub clients: Clients,
+    /// Stands in for a client where the server acts for itself.
+    pub own_client: Arc<Client>,
+    pub gate: Gate,
+    pub standing: Standing,
+    pub stats: Stats,
+    pub monitoring: Monitoring,
+    /// What wakes each worker.
+    pub workers: Vec<Arc<Doorbell>>,
+    startup_bytes: AtomicUsize,
+}
+
+impl Engine {
+    /// Builds the state for `config.threads` workers. It starts no thread.
+    pub fn new(
+        config: Config,
+        commands: &'static Commands,
+    ) -> Result<Arc<Self>, Box<dyn AnyError>> {
+        let workers: Vec<_> =
+            (0..config.threads).map(|_| Doorbell::new().map(Arc::new)).collect::<Result<_, _>>()?;
+        Ok(Arc::new(Engine {
+            commands,
+            registry: Registry::new(&commands.table, &config.renames)?,
+            keyspace: Keyspace::new(config.databases),
+            journal: Arc::new(Journal::new(&workers)),
+            scripts: Scripts::default(),
+            acl: Acl::new(&config, &commands.table)?,
+            pubsub: PubSub::default(),
+            clients: Clients::default(),
+            own_client: Client::internal(),
+            gate: Gate::default(),
+            standing: Standing::new(&config),
+            stats: Stats::new(&commands.table, workers.len() + 1),
+            monitoring: Monitoring::default(),
+            workers,
+            startup_bytes: AtomicUsize::new(0),
+            settings: Arc::new(Settings::new(config)),
+        }))
+    }
+
+    /// Makes every worker look again at held clients and at the snapshot.
+    pub fn wake_workers(&self) {
+        self.workers.iter().for_each(|worker| worker.ring());
+    }
+
+    pub fn busy_error(&self) -> Error {
+        Error::fixed(self.scripts.busy_error())
+    }
+
+    /// Call this once the server is built, before any data is loaded.
+    pub fn note_startup_memory(&self) {
+        self.startup_bytes
+            .store(memory::used_bytes().saturating_sub(self.memory_not_counted()), SeqCst);
+    }
+
+    pub fn startup_bytes(&self) -> usize {
+        self.startup_bytes.load(SeqCst)
+    }
+
+    /// Memory that is neither there from the start nor a declared buffer.
+    pub fn dataset_bytes(&self) -> usize {
+        memory::used_bytes().saturating_sub(self.startup_bytes() + self.memory_not_counted())
+    }
+
+    /// Memory that does not count towards `maxmemory`, since evicting would only add to it: log and
+    /// snapshot buffers, and values that are already on their way out.
+    pub fn memory_not_counted(&self) -> usize {
+        memory::overhead_bytes() + chunk::retained_bytes() + pending_free().1
+    }
+
+    #[inline]
+    pub fn is_out_of_memory(&self, config: &Config) -> bool {
+        let (used, limit) = (memory::used_bytes(), config.maxmemory as usize);
+        limit != 0
+            && used > limit
+            && used.saturating_sub(self.memory_not_counted()) > limit
+            && !(config.replica_ignore_maxmemory && self.standing.is_replica())
+    }
+}
+
+/// Keeps all clients waiting until it is dropped.
+pub struct Standstill {
+    hold: Option<HoldGuard>,
+    engine: Arc<Engine>,
+}
+
+impl Standstill {
+    pub fn new(engine: &Arc<Engine>) -> Self {
+        Standstill { hold: Some(engine.gate.hold_all()), engine: Arc::clone(engine) }
+    }
+}
+
+impl Drop for Standstill {
+    fn drop(&mut self) {
+        self.hold = None;
+        self.engine.wake_workers();
+    }
+}
