@@ -1,11 +1,18 @@
-//! The core server over real sockets: protocol, limits, transactions, expiry, eviction and pub/sub.
+//! The server over real sockets: protocol, transactions, expiry, eviction and pub/sub, then its
+//! settings, its host, its replicas and the libraries that talk to it.
 
+#[path = "../support/mod.rs"]
+mod support;
+
+mod client_libraries;
 mod clients;
+mod config;
 mod eviction;
 mod expiry;
+mod harness;
+mod host;
 mod inspection;
 mod protocol;
 mod pubsub;
-#[path = "../support/mod.rs"]
-mod support;
+mod replication;
 mod transactions;

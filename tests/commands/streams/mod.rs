@@ -1,0 +1,5 @@
+//! Stream commands.
+
+mod blocking;
+mod commands;
+mod replay;
