@@ -1,11 +1,16 @@
 """What every suite shares: the contenders, interleaved medians, and tables."""
 
+import os
+import subprocess
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
 
 from .servers import Product
+
+INSTALL_PEERS = Path(__file__).resolve().parents[2] / "tests/install-peers"
 
 #: Figures by name, from one run of one product.
 Figures = dict[str, float]
@@ -52,9 +57,16 @@ class Bench:
     def ringkeep(self, name: str = "Ringkeep", *args: str) -> Product:
         return Product(name, self.binaries / "ringkeep", args)
 
+    def peer(self, name: str, program: str) -> Product:
+        """Installs it only if it is missing, so that another build can stand in."""
+        if not (self.peers / program).exists():
+            environment = os.environ | {"RINGKEEP_PEERS": str(self.peers)}
+            subprocess.run([INSTALL_PEERS, program], env=environment, stdout=sys.stderr, check=True)
+        return Product(name, self.peers / program)
+
     def products(self) -> list[Product]:
-        redis = Product("Redis 8.2", self.peers / "redis-8.2")
-        return [self.ringkeep(), redis, Product("Valkey 9.1", self.peers / "valkey-9.1")]
+        redis = self.peer("Redis 8.2", "redis-8.2")
+        return [self.ringkeep(), redis, self.peer("Valkey 9.1", "valkey-9.1")]
 
     def wants(self, case: str) -> bool:
         return self.only in case

@@ -1,5 +1,5 @@
 //! Shared by the integration tests: real servers, and a client to talk to them.
-// Each test binary uses its own part of this module.
+// Each test program uses its own part of this module.
 #![allow(dead_code, unused_imports)]
 
 mod certificates;
@@ -10,6 +10,7 @@ mod ports;
 mod reply;
 mod server;
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -41,7 +42,16 @@ pub fn output_of(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
-/// A path in the folder of public sample files beside the checkout.
-pub fn shared(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(path)
+/// A folder of public sample files beside the checkout. Without it, says that the test is skipped.
+pub fn shared(folder: &str) -> Option<PathBuf> {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(folder);
+    if path.try_exists().unwrap() {
+        return Some(path);
+    }
+    let thread = std::thread::current();
+    let test = thread.name().unwrap_or("a test");
+    let notice = format!("SKIPPED {test}: there is no ../shared/{folder}\n");
+    // The harness would swallow `eprintln!` from a test that passes.
+    std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    None
 }

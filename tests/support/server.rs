@@ -23,7 +23,7 @@ pub enum Peer {
 impl Peer {
     pub const ALL: [Peer; 3] = [Peer::Redis70, Peer::Redis82, Peer::Valkey91];
 
-    /// Its binary, in `RINGKEEP_PEERS` or `~/.cache/ringkeep-peers`.
+    /// Its binary, in `RINGKEEP_PEERS` or `~/.cache/ringkeep-peers`, where `tests/install-peers` puts it.
     pub fn path(self) -> PathBuf {
         let default =
             || std::env::home_dir().expect("no home directory").join(".cache/ringkeep-peers");

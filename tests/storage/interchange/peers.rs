@@ -116,7 +116,8 @@ fn redis_7_0_and_its_checkers_accept_our_files() {
 #[test]
 #[ignore = "needs Redis 7.0 and ../shared"]
 fn public_samples_hold_what_redis_serves() {
-    let paths = fs::read_dir(shared("rdb")).unwrap().map(|entry| entry.unwrap().path());
+    let Some(folder) = shared("rdb") else { return };
+    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let samples: Vec<_> = paths.filter(|path| path.extension() == Some("rdb".as_ref())).collect();
     assert!(samples.len() >= 17);
     for path in samples {
