@@ -22,6 +22,11 @@ pub fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
 }
 
 fn words(line: &str) -> Vec<&str> {
+    // Unoptimised, a look at each character of a large value costs more than the server's work on it.
+    let has = |byte| line.as_bytes().contains(byte);
+    if line.is_ascii() && !b"\t\n\x0b\x0c\r".iter().any(has) {
+        return line.split(' ').filter(|word| !word.is_empty()).collect();
+    }
     line.split_whitespace().collect()
 }
 

@@ -8,6 +8,8 @@ use super::{Client, Reply, Server};
 const INCIDENTAL_STREAM_FIELDS: [&str; 5] =
     ["radix-tree-keys", "radix-tree-nodes", "seen-time", "active-time", "lag"];
 
+const ESCAPED_BYTES_MAX: usize = 256;
+
 /// Lines that describe each key (type, expiry time, elements) and each function library.
 #[derive(PartialEq)]
 pub struct Contents(BTreeMap<String, Vec<String>>);
@@ -93,7 +95,14 @@ fn read_command<'a>(key: &'a [u8], kind: &Reply) -> Vec<&'a [u8]> {
     }
 }
 
+/// Long text is not escaped, which would take most of a test's time.
 fn show(reply: &Reply) -> String {
+    if let Reply::Bulk(bytes) = reply
+        && bytes.len() > ESCAPED_BYTES_MAX
+        && let Ok(text) = str::from_utf8(bytes)
+    {
+        return format!("{} bytes: {text}", bytes.len());
+    }
     format!("{reply:?}")
 }
 
