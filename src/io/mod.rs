@@ -56,6 +56,13 @@ pub struct Identity {
     created: Option<SystemTime>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    pub identity: Identity,
+    /// The size and the time of the last write.
+    pub version: (u64, Option<SystemTime>),
+}
+
 pub trait Disk: Send + Sync {
     /// From now on, paths under `dir` lead into that very directory, wherever it is moved.
     fn anchor(&self, dir: &Path) -> io::Result<()>;
@@ -64,7 +71,7 @@ pub trait Disk: Send + Sync {
     fn follow(&self, dir: &Path) -> Option<PathBuf>;
     fn is_writable(&self, dir: &Path) -> bool;
     /// `None` if nothing has that name.
-    fn identity(&self, path: &Path) -> io::Result<Option<Identity>>;
+    fn stat(&self, path: &Path) -> io::Result<Option<Stat>>;
     /// Gives `path` the owner and mode of `original`, as far as this process may.
     fn share_access(&self, path: &Path, original: &Path) -> io::Result<()>;
     fn open(&self, path: &Path, mode: Open) -> io::Result<Arc<dyn File>>;

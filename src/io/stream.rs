@@ -81,6 +81,7 @@ pub struct NewFile {
     filling: Buffer,
     filled: usize,
     submitted: u64,
+    first_byte: Option<u8>,
     sync_interval_bytes: Option<u64>,
     next_sync: u64,
     failure: Option<io::ErrorKind>,
@@ -110,6 +111,7 @@ impl NewFile {
             idle,
             filled: 0,
             submitted: 0,
+            first_byte: None,
             sync_interval_bytes,
             next_sync: sync_interval_bytes.unwrap_or(u64::MAX),
             failure: None,
@@ -141,7 +143,17 @@ impl NewFile {
 
     fn sync(&mut self) -> io::Result<()> {
         self.flush()?;
-        self.queue.run(Request::sync(&self.file)).result
+        self.queue.run(Request::sync(&self.file)).result?;
+        // A clean-up job may have emptied it, and later writes then leave a hole at its start.
+        let (mut first_byte, size) = ([0], self.file.size()?);
+        self.file.read_at(&mut first_byte, 0)?;
+        if size != self.submitted || self.first_byte.is_some_and(|byte| [byte] != first_byte) {
+            return Err(io::Error::other(format!(
+                "{:?} was changed while it was written",
+                self.path
+            )));
+        }
+        Ok(())
     }
 
     /// A large file bypasses the page cache: filling and writing back its pages would take the
@@ -198,6 +210,7 @@ impl Write for NewFile {
         let count = bytes.len().min(self.filling.len() - self.filled);
         self.filling[self.filled..][..count].copy_from_slice(&bytes[..count]);
         self.filled += count;
+        self.first_byte = self.first_byte.or(bytes.first().copied());
         Ok(count)
     }
 

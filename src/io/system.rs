@@ -16,7 +16,7 @@ use rustix::io::Errno;
 use super::anchors::Anchors;
 use super::threads::ThreadDriver;
 use super::uring::RingDriver;
-use super::{Buffer, Disk, File, Identity, Lock, Open, Queue, directory_of};
+use super::{Buffer, Disk, File, Identity, Lock, Open, Queue, Stat, directory_of};
 
 /// How queues reach the kernel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,12 +52,15 @@ impl Disk for SystemDisk {
         rustix::fs::accessat(CWD, &dir.path, Access::WRITE_OK, AtFlags::empty()).is_ok()
     }
 
-    fn identity(&self, path: &Path) -> io::Result<Option<Identity>> {
+    fn stat(&self, path: &Path) -> io::Result<Option<Stat>> {
         match fs::metadata(self.anchors.resolve(path)) {
-            Ok(found) => Ok(Some(Identity {
-                device: found.dev(),
-                inode: found.ino(),
-                created: found.created().ok(),
+            Ok(found) => Ok(Some(Stat {
+                identity: Identity {
+                    device: found.dev(),
+                    inode: found.ino(),
+                    created: found.created().ok(),
+                },
+                version: (found.len(), found.modified().ok()),
             })),
             Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR)) => {
                 Ok(None)

@@ -217,7 +217,8 @@ impl Simulation {
         process.write(&mut self.random, &mut self.model);
         self.twin.pass_time(Duration::from_millis(500));
         process.step_log();
-        if process.is_mended() {
+        // A rewrite may have put a new manifest in its place just then.
+        if process.is_mended() && !process.has_job() {
             return Err("a deleted file went unnoticed".into());
         }
         self.check_service_resumes(process)

@@ -10,8 +10,8 @@ use crate::codec::resp::Reply;
 use crate::commands;
 use crate::config::{AppendFsync, Config};
 use crate::engine::{Executor, NoHost, Origin, Session, Step};
-use crate::persist::aof::probe::{LoadError, Probe, Rewrite, UNSYNCED_BYTES_MAX};
-use crate::persist::aof::{BaseFormat, Writer};
+use crate::persist::aof::probe::{LoadError, Probe, UNSYNCED_BYTES_MAX};
+use crate::persist::aof::{BaseFormat, Rewrite, Writer};
 use crate::persist::snapshot::{Plan, Snapshot};
 use crate::services::Services;
 use crate::types::ValueRef;
@@ -268,7 +268,7 @@ impl Process {
         if self.log().awaits_switch {
             return Ok(true);
         }
-        job.rewrite.take().map(Rewrite::commit).transpose()?;
+        job.rewrite.take().map(|rewrite| rewrite.commit()).transpose()?;
         model.make_durable(job.version);
         Ok(false)
     }

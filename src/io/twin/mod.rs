@@ -13,7 +13,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::queue::{Attempt, Driver};
-use super::{Buffer, Disk, File, Identity, Lock, Open, Queue, Request};
+use super::{Buffer, Disk, File, Identity, Lock, Open, Queue, Request, Stat};
 use contents::Contents;
 use file::TwinFile;
 use names::{Names, Node};
@@ -161,10 +161,11 @@ impl Disk for Twin {
         true
     }
 
-    fn identity(&self, path: &Path) -> io::Result<Option<Identity>> {
-        Ok(self.state().names.get(path).map(|node| {
+    fn stat(&self, path: &Path) -> io::Result<Option<Stat>> {
+        let node = self.state().names.get(path);
+        Ok(node.zip(self.size(path)?).map(|(node, size)| {
             let inode = if let Node::File(index) = node { index as u64 } else { u64::MAX };
-            Identity { device: 0, inode, created: None }
+            Stat { identity: Identity { device: 0, inode, created: None }, version: (size, None) }
         }))
     }
 

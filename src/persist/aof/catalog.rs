@@ -106,15 +106,13 @@ impl Catalog {
         let has_manifest = disk.size(&path)?.is_some();
         let manifest =
             if has_manifest { Manifest::read(&**disk, &path)? } else { Manifest::default() };
-        let mut roll = Roll::default();
-        roll.update(&**disk, &layout, &manifest);
         Ok(Self {
             disk: Arc::clone(disk),
             layout,
             manifest,
             unconfirmed: None,
             has_manifest,
-            roll,
+            roll: Roll::default(),
             is_disturbed: false,
             sequence_floor: 0,
             lock,
@@ -124,7 +122,8 @@ impl Catalog {
     /// As [`Self::read`], ready for changes.
     pub fn open(disk: &Arc<dyn Disk>, layout: Layout) -> io::Result<Self> {
         disk.create_dir(&layout.dir)?;
-        let catalog = Self::read(disk, layout)?;
+        let mut catalog = Self::read(disk, layout)?;
+        catalog.own_files();
         catalog.sync_names().map(|()| catalog)
     }
 
@@ -139,6 +138,12 @@ impl Catalog {
         self.roll.find_disturbance(&*self.disk, self.unconfirmed.is_none())
     }
 
+    /// Takes the files as they now are for ours, and watches them from here on.
+    pub fn own_files(&mut self) {
+        self.disown_files();
+        self.roll.update(&*self.disk, &self.layout, &self.manifest);
+    }
+
     /// Makes sure that [`Self::start_over`] deletes nothing.
     pub fn disown_files(&mut self) {
         self.roll = Roll::default();
@@ -150,7 +155,8 @@ impl Catalog {
         self.disk.create_dir(&layout.dir)?;
         self.lock = None;
         self.lock = Some(claim(&*self.disk, &layout.manifest())?);
-        let is_own = |entry: &&Entry| self.roll.is_intact(&*self.disk, &self.path(entry));
+        self.roll.keep_intact(&*self.disk);
+        let is_own = |entry: &&Entry| self.roll.has(&self.path(entry));
         let history = self.manifest.entries().filter(is_own).cloned().collect();
         self.manifest = Manifest { history, ..Manifest::default() };
         self.has_manifest = self.disk.size(&layout.manifest())?.is_some();

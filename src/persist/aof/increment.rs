@@ -10,6 +10,7 @@ use super::catalog::write_synced;
 use super::filler;
 use super::tail::{Tail, block_start};
 use super::tuning::{DIRECT_WRITES, PREPARED_BATCH_BYTES_MAX, PREPARED_BYTES};
+use super::witness::Witness;
 use crate::codec::annotation::{ANNOTATION_BYTES, Annotation, FileKey, Fingerprint};
 use crate::io::{BLOCK_BYTES, Buffer, DeviceView, Disk, File, Open, Queue, Request};
 use crate::store::journal::Selector;
@@ -21,6 +22,7 @@ pub struct OpenFile {
     key: FileKey,
     size: u64,
     last_block: Vec<u8>,
+    before_last_block: Witness,
 }
 
 impl OpenFile {
@@ -36,7 +38,8 @@ impl OpenFile {
         let size = buffered.size()?;
         let mut last_block = vec![0; (size - block_start(size)) as usize];
         buffered.read_exact_at(&mut last_block, block_start(size))?;
-        Ok(Self { buffered, direct, key, size, last_block })
+        let before_last_block = Witness::read_before(block_start(size), &*buffered)?;
+        Ok(Self { buffered, direct, key, size, last_block, before_last_block })
     }
 
     pub fn size(&self) -> u64 {
@@ -58,8 +61,9 @@ pub struct Increment {
     pub synced: u64,
     /// How far the file has blocks, written or not.
     pub reserved: u64,
-    /// The end of the log when [`Self::was_overwritten`] last looked.
-    inspected: u64,
+    before_last_block: Witness,
+    /// Those that [`Self::was_overwritten`] last took.
+    witnesses: [Witness; 2],
     /// How far filler may have been written beyond the log.
     prepared: u64,
     filler: Buffer,
@@ -73,7 +77,7 @@ pub struct Increment {
 
 impl Increment {
     pub fn new(file: OpenFile, tail: &mut Tail) -> Self {
-        let OpenFile { buffered, direct, key, size, last_block } = file;
+        let OpenFile { buffered, direct, key, size, last_block, before_last_block } = file;
         tail.reset(size, &last_block);
         Self {
             buffered,
@@ -82,7 +86,8 @@ impl Increment {
             written: size,
             synced: size,
             reserved: size,
-            inspected: size,
+            witnesses: [before_last_block.clone(), Witness::before(size, tail)],
+            before_last_block,
             prepared: 0,
             filler: Buffer::default(),
             sealed: size,
@@ -154,7 +159,7 @@ impl Increment {
         if self.written < tail.end() {
             let end = self.marked_end(tail);
             write_range(&*self.buffered, tail, self.written..end)?;
-            self.written = tail.end();
+            self.note_written(tail, tail.end());
         }
         Ok(())
     }
@@ -177,7 +182,7 @@ impl Increment {
         if let Some(direct) = self.direct.as_ref().filter(|_| is_worthwhile) {
             write_range(&*self.buffered, tail, self.written..blocks.start)?;
             match write_range(&**direct, tail, blocks.clone()) {
-                Ok(()) => self.written = blocks.end,
+                Ok(()) => self.note_written(tail, blocks.end),
                 Err(error) if is_refusal_of_direct_writes(&error) => self.direct = None,
                 Err(error) => return Err(error),
             }
@@ -220,7 +225,7 @@ impl Increment {
             }
             Err(error) => Err(error),
             Ok(()) => {
-                self.written = tail.end();
+                self.note_written(tail, tail.end());
                 self.note_synced(tail, self.written);
                 Ok(())
             }
@@ -263,15 +268,19 @@ impl Increment {
         Ok(())
     }
 
-    /// Whether someone has emptied or shortened the file, even if later writes made it long again.
-    pub fn was_overwritten(&mut self) -> bool {
-        let (earlier_end, mut last_byte) = (mem::replace(&mut self.inspected, self.written), [0]);
-        let has_lost_end = || {
-            self.buffered.read_exact_at(&mut last_byte, earlier_end - 1).is_ok()
-                && last_byte != *b"\n"
-        };
-        self.buffered.size().is_ok_and(|size| size < self.written)
-            || (earlier_end < self.written).then(has_lost_end) == Some(true)
+    fn note_written(&mut self, tail: &Tail, end: u64) {
+        if block_start(end) > block_start(self.written) {
+            self.before_last_block = Witness::before(block_start(end), tail);
+        }
+        self.written = end;
+    }
+
+    /// Whether someone has emptied, shortened or overwritten the file. Later writes make it
+    /// long again and repeat its last block, but no earlier one.
+    pub fn was_overwritten(&mut self, tail: &Tail) -> bool {
+        let now = [self.before_last_block.clone(), Witness::before(self.written, tail)];
+        let earlier = mem::replace(&mut self.witnesses, now);
+        earlier.iter().chain(&self.witnesses).any(|it| it.is_contradicted_by(&*self.buffered))
     }
 
     /// After any failure: writes every unsynced block again, and reads it back from the device.
@@ -289,7 +298,7 @@ impl Increment {
         }
         let end = self.marked_end(tail);
         self.store_until(tail, end)?;
-        self.written = tail.end();
+        self.note_written(tail, tail.end());
         self.note_synced(tail, self.written);
         Ok(())
     }

@@ -112,6 +112,7 @@ impl Mending {
         };
         match self.prepare(&mut catalog).and_then(|()| self.open(&catalog)) {
             Ok((file, sizes)) => {
+                catalog.own_files();
                 let base_bytes = catalog.manifest.base.as_ref().map_or(0, |_| sizes[0]);
                 Ok(Mended { file, catalog, base_bytes, closed_bytes: sizes.iter().sum() })
             }

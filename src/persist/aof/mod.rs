@@ -22,6 +22,7 @@ mod roll;
 mod stats;
 mod tail;
 mod tuning;
+mod witness;
 mod writer;
 
 use std::io;
@@ -44,6 +45,7 @@ pub use reader::{Fault, FaultKind, Reader, Span, base_fault, starts_with_rdb};
 pub use repair::{cut_tail, reannotate};
 pub use replay::Target;
 pub use retention::generations;
+pub use rewrite::Rewrite;
 use stats::Stats;
 pub use writer::Writer;
 
@@ -98,15 +100,14 @@ struct Control {
     switch: Option<Switch>,
     rewrites_begun: u64,
     last_committed_rewrite: u64,
-    first_base_failed: bool,
+    /// Why the last try at the first base failed, if it did.
+    first_base_error: Option<String>,
     /// The first base is to replace a log that was on, whose promises therefore have to hold.
     replaces_log: bool,
     flushes_wanted: u64,
     flushes_done: u64,
     /// Why the log cannot be written at present.
     disk_error: Option<String>,
-    /// Why the log can get no more space. It is still written, but new writes are refused.
-    shortage: Option<String>,
     /// Start-up has yet to mend the files, so a rewrite must leave them alone.
     is_mending: bool,
     stats: Stats,
@@ -128,6 +129,7 @@ pub struct Status {
     pub base_size: u64,
     /// The AOF was turned on, and protects nothing until a rewrite succeeds.
     pub needs_base: bool,
+    pub base_has_failed: bool,
     /// It needs one because its files were deleted or replaced.
     pub is_lost: bool,
     /// The size of the AOF that start-up loaded, before it mended anything.
@@ -188,7 +190,7 @@ impl Aof {
         control.mode = mode;
         control.switch = None;
         control.loss.take_if(|_| mode != Mode::Starting);
-        (control.first_base_failed, control.replaces_log) = (false, false);
+        (control.first_base_error, control.replaces_log) = (None, false);
         self.update_hold(control);
         self.progress.notify_all();
     }
@@ -254,11 +256,8 @@ impl Aof {
             is_lost: loss.is_some(),
             loaded_size: control.stats.loaded_bytes,
             needs_base: control.mode == Mode::Starting,
-            error: [control.disk_error.as_ref(), control.shortage.as_ref(), loss]
-                .into_iter()
-                .flatten()
-                .next()
-                .cloned(),
+            error: self.journal.refusal().or(loss.cloned()),
+            base_has_failed: control.first_base_error.is_some(),
         }
     }
 

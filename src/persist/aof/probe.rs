@@ -2,7 +2,6 @@
 
 pub use super::catalog::write_synced;
 pub use super::replay::LoadError;
-pub use super::rewrite::Rewrite;
 pub use super::tuning::UNSYNCED_BYTES_MAX;
 use super::{Aof, Mode, Recovered};
 use crate::config::AppendFsync;

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::catalog::{BaseFormat, Catalog, Layout, Successor};
 use super::{Aof, Control, Mode, Recovered, SharedCatalog, Switch};
+use crate::io::describe;
 use crate::store::journal::{Consumer, Marker};
 
 /// One rewrite, from before its snapshot to its manifest. Dropping it abandons it, and the log
@@ -21,14 +22,15 @@ pub struct Rewrite {
     format: BaseFormat,
     successor: Successor,
     temp_path: PathBuf,
+    failure: Option<String>,
 }
 
 impl Aof {
     /// Blocks on the disk. Only one rewrite may exist at a time.
     pub fn begin_rewrite(self: &Arc<Self>, format: BaseFormat) -> io::Result<Rewrite> {
-        let catalog = self
-            .current_catalog()
-            .inspect_err(|_| self.note_failed_rewrite(&mut self.control.lock()))?;
+        let catalog = self.current_catalog().inspect_err(|error| {
+            self.note_failed_rewrite(&mut self.control.lock(), describe(error))
+        })?;
         let temp_path = catalog.lock().layout.temp_base();
         let mut control = self.control.lock();
         control.rewrites_begun += 1;
@@ -50,6 +52,7 @@ impl Aof {
             format,
             successor,
             temp_path,
+            failure: None,
         })
     }
 
@@ -76,8 +79,8 @@ impl Aof {
         Ok(catalog)
     }
 
-    fn note_failed_rewrite(&self, control: &mut Control) {
-        control.first_base_failed = control.mode == Mode::Starting;
+    fn note_failed_rewrite(&self, control: &mut Control, reason: String) {
+        control.first_base_error = (control.mode == Mode::Starting).then_some(reason);
         self.journal.kick();
     }
 }
@@ -94,10 +97,16 @@ impl Rewrite {
         self.temp_path.clone()
     }
 
+    /// Abandons it, and keeps the reason for the clients that wait for a first base.
+    pub fn fail(mut self, error: &io::Error) {
+        self.failure = Some(describe(error));
+    }
+
     /// Makes the base part of the AOF, then deletes or retains what it supersedes.
-    pub fn commit(self) -> io::Result<()> {
+    pub fn commit(&self) -> io::Result<()> {
         self.await_switch()?;
-        let base_bytes = self.aof.disk.size(&self.temp_path)?.ok_or(io::ErrorKind::NotFound)?;
+        let deleted = || io::Error::other("its base was deleted meanwhile");
+        let base_bytes = self.aof.disk.size(&self.temp_path)?.ok_or_else(deleted)?;
         let retention = Duration::from_secs(self.aof.settings.get().aof_retention_seconds);
         let mut catalog = self.catalog.lock();
         catalog.install_base(self.format, self.successor, !retention.is_zero())?;
@@ -151,7 +160,10 @@ impl Drop for Rewrite {
         let mut control = self.aof.control.lock();
         if self.is_current(&control) {
             control.switch = None;
-            self.aof.note_failed_rewrite(&mut control);
+            self.aof.note_failed_rewrite(
+                &mut control,
+                self.failure.take().unwrap_or("cancelled".into()),
+            );
         }
         drop(control);
         if let Err(error) = self.aof.disk.remove(&self.temp_path) {

@@ -4,13 +4,13 @@ use std::path::{Path, PathBuf};
 
 use super::catalog::Layout;
 use super::manifest::Manifest;
-use crate::io::{Disk, Identity};
+use crate::io::{Disk, Stat};
 
 struct Known {
     path: PathBuf,
-    identity: Identity,
-    /// `None` while it may change.
-    size: Option<u64>,
+    stat: Stat,
+    /// Nothing of ours will write to it.
+    is_closed: bool,
 }
 
 /// The directory first, then the manifest and its files.
@@ -22,46 +22,54 @@ impl Roll {
     /// expected to be the same one still.
     pub fn update(&mut self, disk: &dyn Disk, layout: &Layout, manifest: &Manifest) {
         let mut before = std::mem::take(&mut self.0);
-        let mut add = |path: PathBuf, is_closed: bool, is_new: bool| {
-            let known = before.extract_if(.., |known| known.path == path && !is_new).next();
-            let size = || is_closed.then(|| disk.size(&path).ok()?).flatten();
-            let size = known.as_ref().and_then(|known| known.size).or_else(size);
-            let identity =
-                known.map(|known| known.identity).or_else(|| disk.identity(&path).ok()?);
-            self.0.extend(identity.map(|identity| Known { path, identity, size }));
+        before.retain(|known| known.path != layout.dir && known.path != layout.manifest());
+        let mut add = |path: PathBuf, is_closed: bool| {
+            let found = disk.stat(&path).ok().flatten();
+            let stat = match before.iter().find(|known| known.path == path) {
+                Some(known) if known.is_closed => Some(known.stat),
+                Some(known) => {
+                    Some(Stat { identity: known.stat.identity, ..found.unwrap_or(known.stat) })
+                }
+                None => found,
+            };
+            self.0.extend(stat.map(|stat| Known { path, stat, is_closed }));
         };
-        add(layout.dir.clone(), false, true);
-        add(layout.manifest(), true, true);
-        // Start-up may yet cut the last file, whether it is an increment or a base.
-        let last = manifest.files().last();
+        add(layout.dir.clone(), false);
+        add(layout.manifest(), true);
         for entry in manifest.files() {
-            add(layout.dir.join(&entry.name), Some(entry) != last, false);
+            add(layout.dir.join(&entry.name), Some(entry) != manifest.increments.last());
         }
     }
 
     pub fn find_disturbance(&self, disk: &dyn Disk, with_files: bool) -> Option<String> {
         let count = if with_files { usize::MAX } else { 1 };
+        // An error says nothing either way.
         self.0.iter().take(count).find_map(|known| {
-            known.disturbance(disk).map(|what| format!("{:?} was {what}", known.path))
+            let what = known.disturbance(disk.stat(&known.path).ok()?)?;
+            Some(format!("{:?} was {what}", known.path))
         })
     }
 
-    pub fn is_intact(&self, disk: &dyn Disk, path: &Path) -> bool {
-        let is_it = |known: &Known| {
-            known.path == path
-                && disk.identity(path).is_ok_and(|found| found == Some(known.identity))
-        };
-        self.0.iter().any(|known| is_it(known) && known.disturbance(disk).is_none())
+    /// Forgets all but the files that are certainly still ours, since their names may be used again.
+    pub fn keep_intact(&mut self, disk: &dyn Disk) {
+        self.0.retain(|known| {
+            disk.stat(&known.path).is_ok_and(|found| known.disturbance(found).is_none())
+        });
+    }
+
+    pub fn has(&self, path: &Path) -> bool {
+        self.0.iter().any(|known| known.path == path)
     }
 }
 
 impl Known {
-    /// An error says nothing either way.
-    fn disturbance(&self, disk: &dyn Disk) -> Option<&'static str> {
-        match disk.identity(&self.path).ok()? {
+    fn disturbance(&self, found: Option<Stat>) -> Option<&'static str> {
+        match found {
             None => Some("deleted or moved away"),
-            Some(identity) if identity != self.identity => Some("replaced"),
-            Some(_) => (self.size? != disk.size(&self.path).ok()??).then_some("overwritten"),
+            Some(found) if found.identity != self.stat.identity => Some("replaced"),
+            Some(found) => {
+                (self.is_closed && found.version != self.stat.version).then_some("overwritten")
+            }
         }
     }
 }

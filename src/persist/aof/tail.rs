@@ -54,6 +54,10 @@ impl Tail {
         assert_eq!(self.end, size);
     }
 
+    pub fn start(&self) -> u64 {
+        self.start
+    }
+
     pub fn end(&self) -> u64 {
         self.end
     }

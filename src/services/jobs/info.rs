@@ -111,16 +111,19 @@ fn write_saves(jobs: &Jobs, out: &mut String, cx: &Context, state: &State) {
 
 fn write_rewrites(jobs: &Jobs, out: &mut String, cx: &Context, state: &State) {
     let (rewrites, running_for) = (&state.rewrites, state.running_for(Kind::Rewrite));
+    let log = jobs.aof.status();
+    // Tools take two zeros here to mean that the AOF protects the data.
+    let awaits_base = log.needs_base && running_for.is_none();
     fields!(out,
         aof_enabled: u8::from(cx.config.appendonly),
         aof_rewrite_in_progress: u8::from(running_for.is_some()),
-        aof_rewrite_scheduled: u8::from(rewrites.scheduled),
+        aof_rewrite_scheduled: u8::from(rewrites.scheduled || awaits_base),
         aof_last_rewrite_time_sec: seconds(rewrites.last_duration),
         aof_current_rewrite_time_sec: seconds(running_for),
         aof_last_bgrewrite_status: status(rewrites.retry_at.is_some()),
         aof_rewrites: rewrites.started_count,
         aof_rewrites_consecutive_failures: rewrites.failures_in_a_row,
-        aof_last_write_status: status(jobs.aof.status().error.is_some()),
+        aof_last_write_status: status(log.error.is_some()),
         aof_last_cow_size: rewrites.last_extra_bytes,
     );
 }

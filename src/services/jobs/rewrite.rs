@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Job, Jobs, Kind, spawn};
+use crate::config::Config;
 use crate::engine::table::{CommandResult, Error};
 use crate::engine::{Context, Parked};
-use crate::persist::aof::BaseFormat;
+use crate::persist::aof::{BaseFormat, Rewrite};
 use crate::persist::snapshot::Plan;
 
 const RUNNING: Error =
@@ -78,7 +79,18 @@ impl Job {
         let format =
             if config.aof_use_rdb_preamble { BaseFormat::Rdb } else { BaseFormat::Commands };
         let rewrite = jobs.aof.begin_rewrite(format)?;
-        let snapshot = self.cut(Plan::aof_base(&config, &jobs.disk), |cx, _| {
+        let outcome = self.write_base(&rewrite, &config, after_cut).and_then(|()| rewrite.commit());
+        outcome.inspect_err(|error| rewrite.fail(error))
+    }
+
+    fn write_base(
+        &self,
+        rewrite: &Rewrite,
+        config: &Config,
+        after_cut: impl FnOnce(),
+    ) -> io::Result<()> {
+        let jobs = &self.jobs;
+        let snapshot = self.cut(Plan::aof_base(config, &jobs.disk), |cx, _| {
             if let Some(marker) = rewrite.marker() {
                 cx.db.mark(marker);
             }
@@ -89,8 +101,7 @@ impl Job {
         snapshot
             .write_file(&jobs.engine.keyspace, &jobs.disk, &temp_path, is_incremental)?
             .finish()?;
-        self.progress.check()?;
-        rewrite.commit()
+        self.progress.check()
     }
 
     fn conclude_rewrite(&self, outcome: &io::Result<()>) {

@@ -69,7 +69,8 @@ fn tick(jobs: &Arc<Jobs>) {
         state.rewrites.hurry();
     }
     let writes_are_stopped = jobs.engine.standing.check_saves(&config).is_err();
-    let kind = if state.rewrites.scheduled || (log.needs_base && state.rewrites.may_retry()) {
+    let is_base_due = log.needs_base && (!log.base_has_failed || state.rewrites.may_retry());
+    let kind = if state.rewrites.scheduled || is_base_due {
         Kind::Rewrite
     } else if state.saves.scheduled || state.is_save_due(&config, changes, writes_are_stopped) {
         Kind::BackgroundSave

@@ -35,10 +35,63 @@ fn a_log_that_is_deleted_or_replaced_is_written_again() {
         client.ok("SET b 2");
         await_new_base(&server);
         client.ok("SET c 3");
+        // This has the log thread look at the files at once.
+        client.ok("DEBUG LOADAOF");
         rewrite(&mut client);
+        assert_eq!(server.log().matches("THE AOF IS LOST").count(), 1);
         server.restart();
         assert_eq!(keys(&server), "a b c");
     }
+}
+
+#[test]
+fn an_older_copy_that_is_written_over_the_files_is_noticed_while_writes_flow() {
+    for (policy, rewrites, keeps_writing) in
+        [(ALWAYS, false, false), (ALWAYS, false, true), (EVERYSEC, true, true)]
+    {
+        let mut server = Server::start(policy);
+        let (mut client, dir) = (server.client(), server.dir().join("appendonlydir"));
+        client.ok("SET a 1");
+        let old: Vec<_> = names_in(&dir)
+            .into_iter()
+            .map(|name| (fs::read(dir.join(&name)).unwrap(), name))
+            .collect();
+        (0..20).for_each(|number| client.ok(&format!("SET key{number} {}", "v".repeat(2000))));
+        if rewrites {
+            rewrite(&mut client);
+        }
+        client.ok("DEBUG LOADAOF");
+        // Only the log where there was no rewrite, so that nothing else gives it away.
+        for (bytes, name) in old.iter().filter(|(_, name)| rewrites || name.contains("incr")) {
+            fs::write(dir.join(name), bytes).unwrap();
+        }
+        wait_until("it is noticed", || {
+            if keeps_writing {
+                client.ok("SET a 2");
+            }
+            server.log().contains("THE AOF IS LOST")
+        });
+        await_new_base(&server);
+        server.restart();
+        assert_eq!(server.client().run("DBSIZE"), 21);
+    }
+}
+
+#[test]
+fn a_save_whose_temporary_file_is_emptied_fails() {
+    let server = Server::start(&["--save", "", "--rdbcompression", "no"]);
+    let mut client = server.client();
+    client.run_all([
+        "DEBUG POPULATE 100 key 50000",
+        "CONFIG SET rdb-key-save-delay 20000",
+        "BGSAVE",
+    ]);
+    let temp = server.dir().join(format!("temp-{}.rdb", server.pid()));
+    wait_until("it has begun", || temp.metadata().is_ok_and(|file| file.len() >= 512 << 10));
+    fs::write(&temp, "").unwrap();
+    client.ok("CONFIG SET rdb-key-save-delay 0");
+    server.wait_for_log("was changed while it was written");
+    assert!(!server.dir().join("dump.rdb").exists());
 }
 
 #[test]

@@ -74,3 +74,19 @@ fn a_shutdown_does_not_wait_for_writes_that_nobody_was_told_of() {
         assert_eq!(keys(&server), "a");
     }
 }
+
+#[test]
+fn a_first_base_that_cannot_be_written_shows_with_its_cause() {
+    let server =
+        Server::start(&["--save", "", "--appendfsync", "always", "--rdbcompression", "no"]);
+    let mut client = server.client();
+    client.ok("DEBUG POPULATE 10 key 50000");
+    server.limit_file_size(Some(100_000));
+    client.ok("CONFIG SET appendonly yes");
+    wait_until("the failure shows", || client.info("aof_last_write_status") == "err");
+    assert!(client.run("SET a 1").error().ends_with("could not be written (File too large)"));
+    let info = client.run("INFO persistence").text();
+    assert!(info.contains("aof_rewrite_in_progress:1") || info.contains("aof_rewrite_scheduled:1"));
+    server.limit_file_size(None);
+    wait_until("writes are taken", || client.run("SET a 1") == "OK");
+}

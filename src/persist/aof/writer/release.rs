@@ -62,19 +62,19 @@ impl Writer {
             control.disk_error.clone_from(&disk_error);
             self.aof.progress.notify_all();
         }
-        control.shortage.clone_from(&self.reserve.shortage);
         control.is_mending = self.mending.is_some();
         // Otherwise writers would wait, without a word, for a base that may never come.
         let needs_base = control.mode == Mode::Starting
             && (policy == AppendFsync::Always || control.replaces_log);
-        let lacks_base = needs_base && control.first_base_failed;
-        let failing = disk_error
-            .or_else(|| lacks_base.then(|| "its first base could not be written".to_owned()));
+        let base_error = control.first_base_error.as_ref().filter(|_| needs_base);
+        let failing = disk_error.or_else(|| {
+            base_error.map(|error| format!("its first base could not be written ({error})"))
+        });
         if needs_base && failing.is_none() {
             self.aof.journal.excuse_delay();
         }
         let refusal =
-            failing.map(Refusal::Failing).or(control.shortage.clone().map(Refusal::NoRoom));
+            failing.map(Refusal::Failing).or(self.reserve.shortage.clone().map(Refusal::NoRoom));
         if refusal != self.refusal {
             self.refusal.clone_from(&refusal);
             self.aof.journal.set_refusal(refusal);

@@ -92,7 +92,7 @@ impl Writer {
             return;
         };
         self.watch_at = now + tuning::WATCH_INTERVAL;
-        let is_overwritten = self.failure.is_none() && log.file.was_overwritten();
+        let is_overwritten = self.failure.is_none() && log.file.was_overwritten(&self.tail);
         let overwritten = is_overwritten.then(|| "its last file was overwritten".to_owned());
         if let Some(reason) = disturbance.or(overwritten) {
             let catalog = Arc::clone(&log.catalog);
