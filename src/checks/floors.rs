@@ -224,6 +224,7 @@ fn the_architecture_page_draws_these_floors() {
         std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/architecture.md"));
     let page = page.unwrap();
     let section = page.split("\n## ").find(|section| section.starts_with("Floors")).unwrap();
+    let section = section.split("\n\n").find(|paragraph| paragraph.starts_with("| floor")).unwrap();
     let drawn: Vec<_> =
         section.lines().filter_map(|row| row.strip_prefix("| `")?.split('`').next()).collect();
     assert!(drawn.iter().rev().eq(&FLOORS), "{drawn:?}");

@@ -6,6 +6,7 @@ mod commit;
 mod effects;
 mod entry;
 mod epoch;
+mod evict;
 mod expire;
 mod hash;
 mod intake;
