@@ -35,7 +35,7 @@ impl Executor {
         Some(result)
     }
 
-    /// Does a slice of active expiry. Returns how many keys were due; `None` if there is no more to do.
+    /// Does a slice of active expiry. Returns how much was due; `None` if there is no more to do.
     pub fn expire_slice(&mut self, shard: usize) -> Option<usize> {
         let lane = self.lane;
         let engine = &self.engine;
@@ -47,8 +47,12 @@ impl Executor {
         }
         let was_recorded = self.recorded;
         let due = self.atomically(ShardSet::only(shard), |cx| {
-            let may_run = cx.db.expiry == Expiry::Delete && !cx.db.snapshot_is_behind();
-            may_run.then(|| cx.db.expire_slice(shard, lane))?
+            if cx.db.snapshot_is_behind() || cx.engine.gate.stops_writes(cx.db.now_ms) {
+                return None;
+            }
+            cx.db.expire_own_slice(shard, lane).or_else(|| {
+                (cx.db.expiry == Expiry::Delete).then(|| cx.db.expire_slice(shard, lane))?
+            })
         });
         self.recorded = was_recorded || matches!(due, Some(Some(1..)));
         due?

@@ -12,7 +12,7 @@ mod tree;
 mod trie;
 pub mod zset;
 
-pub use hash::Hash;
+pub use hash::{Hash, Unexpired};
 pub use list::List;
 pub use set::Set;
 pub use stream::Stream;

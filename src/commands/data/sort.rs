@@ -66,9 +66,12 @@ impl<'a> Pattern<'a> {
             Pattern::Element => Some(element.into()),
             Pattern::Nothing => None,
             Pattern::Key { prefix, suffix, field } => {
+                let now_ms = db.due_before_ms();
                 match (db.lookup(&[prefix, element, suffix].concat())?, field) {
                     (ValueRef::Text(text), None) => Some(text.contiguous().into_owned().into()),
-                    (ValueRef::Hash(hash), Some(field)) => Some(hash.get(field)?.to_vec().into()),
+                    (ValueRef::Hash(hash), Some(field)) => {
+                        Some(hash.unexpired(now_ms).get(field)?.to_vec().into())
+                    }
                     _ => None,
                 }
             }

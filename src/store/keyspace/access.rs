@@ -5,6 +5,7 @@
 
 use super::effects::Event;
 use super::entry::{Entry, FLAT_BYTES_MAX};
+use super::expire::LOOKUP_FIELDS_MAX;
 use super::hash::KeyHash;
 use super::reclaim::dispose_entry;
 use super::segment::deadline_ms;
@@ -60,7 +61,7 @@ impl View<'_> {
         self.locked.shard_mut(hash.shard()).preserve(self.index, at, true)
     }
 
-    /// Finds a key that is alive, expiring it or its fields first if they are due.
+    /// Finds a key that is alive, expiring it or some of its fields first if they are due.
     #[inline]
     fn locate(&mut self, hash: KeyHash, key: &[u8]) -> Option<Position> {
         self.observe(hash);
@@ -69,7 +70,7 @@ impl View<'_> {
         if deadline_ms(table.get(at)) >= self.now_ms {
             Some(at)
         } else {
-            self.expire(hash, key, at, usize::MAX)
+            self.expire(hash, key, at, LOOKUP_FIELDS_MAX)
         }
     }
 
@@ -132,10 +133,6 @@ impl View<'_> {
         Some(table.get(table.find(hash, key)?))
             .filter(|entry| self.is_alive(entry))
             .map(Entry::value)
-    }
-
-    pub(super) fn is_alive(&self, entry: &Entry) -> bool {
-        self.expiry == Expiry::Ignore || entry.expiry_ms().is_none_or(|at_ms| at_ms >= self.now_ms)
     }
 
     /// Whether a command that sets this expiry time should delete instead.
@@ -354,6 +351,9 @@ impl View<'_> {
         self.notify(key, event);
         if event.class != KeyspaceEvents::STRING {
             self.tidy(hash, key);
+        }
+        if self.expiry == Expiry::Hide {
+            self.note_own_deadline(hash, key);
         }
     }
 

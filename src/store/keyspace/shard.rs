@@ -8,6 +8,7 @@ use super::hash::KeyHash;
 use super::interest::Interests;
 use super::table::{Position, Table};
 use crate::store::journal::Stamp;
+use crate::types::ZSet;
 
 /// Running totals, kept per shard because the lock is held anyway.
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,6 +38,8 @@ pub struct Shard {
     pub cut_ms: i64,
     pub interests: Interests,
     pub unreleased: Unreleased,
+    /// On a writable replica, the database and name of its clients' keys, scored by when they are due.
+    pub own_deadlines: ZSet,
 }
 
 impl Shard {
@@ -50,6 +53,7 @@ impl Shard {
             unreleased: Unreleased::default(),
             tally: Tally::default(),
             interests: Interests::default(),
+            own_deadlines: ZSet::default(),
         }
     }
 

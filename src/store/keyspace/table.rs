@@ -321,6 +321,11 @@ impl Table {
         self.walk_cursor += 1;
     }
 
+    /// Takes the expiry pass back to a hash that still has due fields.
+    pub fn revisit_due(&mut self, at: Position) {
+        self.expiry_cursor = self.expiry_cursor.map(|cursor| cursor.min(at.segment));
+    }
+
     /// Goes on with the expiry pass, or starts one if something is due, and adds up to `limit`
     /// keys that are due to `due`. The caller expires them. False when the pass is over.
     pub fn collect_due(&mut self, now_ms: i64, limit: usize, due: &mut Vec<Box<[u8]>>) -> bool {

@@ -1,9 +1,13 @@
 //! The hash type.
 
+mod unexpired;
+
 use std::io;
+use std::ops::Bound;
 
 use super::ZSet;
 use super::trie::Map;
+pub use unexpired::Unexpired;
 
 /// The latest expiry time that a Redis file can give a field. Later ones are lowered to it.
 pub const EXPIRY_MS_MAX: i64 = (1 << 48) - 1;
@@ -101,6 +105,22 @@ impl Hash {
         self.expiries.as_ref()?.get(0).map(|(field, expiry_ms)| (field, expiry_ms as i64))
     }
 
+    pub fn is_due(&self, field: &[u8], now_ms: i64) -> bool {
+        self.expiry_ms(field).is_some_and(|expiry_ms| expiry_ms < now_ms)
+    }
+
+    pub fn count_due(&self, now_ms: i64) -> usize {
+        let before = Bound::Excluded(now_ms as f64);
+        self.expiries.as_ref().map_or(0, |all| all.ranks_by_score(Bound::Unbounded, before).len())
+    }
+
+    /// What a reader sees at `now_ms`.
+    #[inline]
+    pub fn unexpired(&self, now_ms: i64) -> Unexpired<'_> {
+        let has_due = self.next_expiry_ms().is_some_and(|expiry_ms| expiry_ms < now_ms);
+        Unexpired { hash: self, before_ms: has_due.then_some(now_ms) }
+    }
+
     /// Removes up to `limit` fields whose TTL is before `now_ms`, and returns their names.
     pub fn remove_expired(&mut self, now_ms: i64, limit: usize) -> Vec<Vec<u8>> {
         let remove_next = || {
@@ -148,6 +168,8 @@ mod tests {
     fn expire(hash: &mut Hash, model: &mut Model, now_ms: i64, limit: usize) {
         let is_due = |(_, expiry_ms): &(_, Option<i64>)| expiry_ms.is_some_and(|at| at < now_ms);
         let due = model.values().filter(|entry| is_due(entry)).count();
+        let shown = hash.unexpired(now_ms);
+        assert_eq!((shown.len(), shown.iter().count()), (model.len() - due, model.len() - due));
         let removed = hash.remove_expired(now_ms, limit);
         assert_eq!(removed.len(), due.min(limit));
         assert!(removed.iter().all(|field| is_due(&model.remove(field).unwrap())));

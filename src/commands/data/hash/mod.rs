@@ -8,7 +8,7 @@ use super::scan::{self, Scan};
 use super::set::sample::Sample;
 use crate::base::long_double::LongDouble;
 use crate::base::number::{format_int, parse_i64};
-use crate::types::Hash;
+use crate::types::{Hash, Unexpired};
 
 const HASH: &[C] = &[C::HASH];
 const FAST_READ: &[F] = &[F::READONLY, F::FAST];
@@ -52,6 +52,7 @@ pub const COMMANDS: &[Command] = &[
 #[inline]
 fn set_fields(cx: &mut DataContext, args: Args, name: &str) -> Result<usize, Error> {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::arity(name)) };
+    cx.db.expire_named_fields(args[1], pairs.iter().map(|[field, _]| *field));
     let hash = cx.db.get_or_create::<Hash>(args[1])?;
     let added = pairs.iter().filter(|[field, value]| hash.insert(field, value)).count();
     cx.db.changed(args[1], Event::hash("hset"), pairs.len());
@@ -67,6 +68,7 @@ fn hmset(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn hsetnx(cx: &mut DataContext, args: Args) -> CommandResult {
+    cx.db.expire_named_fields(args[1], [args[2]].into_iter());
     let hash = cx.db.get_or_create::<Hash>(args[1])?;
     let added = hash.get(args[2]).is_none() && hash.insert(args[2], args[3]);
     cx.db.changed(args[1], Event::hash("hset"), added.into());
@@ -75,6 +77,7 @@ fn hsetnx(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn hdel(cx: &mut DataContext, args: Args) -> CommandResult {
+    cx.db.expire_named_fields(args[1], args[2..].iter().copied());
     let hash = cx.db.get_mut::<Hash>(args[1])?;
     let removed = hash.map_or(0, |hash| args[2..].iter().filter(|name| hash.remove(name)).count());
     cx.db.changed(args[1], Event::hash("hdel"), removed);
@@ -84,6 +87,7 @@ fn hdel(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn hincrby(cx: &mut DataContext, args: Args) -> CommandResult {
     let increment = args::int(args[3])?;
+    cx.db.expire_named_fields(args[1], [args[2]].into_iter());
     let hash = cx.db.get_or_create::<Hash>(args[1])?;
     let old = hash.get(args[2]).map_or(Some(0), parse_i64);
     let old = old.ok_or(Error::fixed("ERR hash value is not an integer"))?;
@@ -100,6 +104,7 @@ fn hincrbyfloat(cx: &mut DataContext, args: Args) -> CommandResult {
     if !increment.is_finite() {
         return Err(Error::fixed("ERR value is NaN or Infinity"));
     }
+    cx.db.expire_named_fields(key, [field].into_iter());
     let hash = cx.db.get_or_create::<Hash>(key)?;
     let old = hash.get(field).map_or(Some(LongDouble::ZERO), LongDouble::parse);
     let old = old.ok_or(Error::fixed("ERR hash value is not a float"))?;
@@ -116,12 +121,12 @@ fn hincrbyfloat(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn hget(cx: &mut DataContext, args: Args) -> CommandResult {
-    cx.reply.optional_bulk(cx.db.get::<Hash>(args[1])?.and_then(|hash| hash.get(args[2])));
+    cx.reply.optional_bulk(cx.db.unexpired_fields(args[1])?.and_then(|hash| hash.get(args[2])));
     Ok(())
 }
 
 fn reply_with_values(cx: &mut DataContext, key: &[u8], fields: Args) -> CommandResult {
-    let hash = cx.db.get::<Hash>(key)?;
+    let hash = cx.db.unexpired_fields(key)?;
     cx.reply.array(fields.len());
     for field in fields {
         cx.reply.optional_bulk(hash.and_then(|hash| hash.get(field)));
@@ -130,23 +135,23 @@ fn reply_with_values(cx: &mut DataContext, key: &[u8], fields: Args) -> CommandR
 }
 
 fn hexists(cx: &mut DataContext, args: Args) -> CommandResult {
-    cx.reply.flag(cx.db.get::<Hash>(args[1])?.is_some_and(|hash| hash.get(args[2]).is_some()));
+    cx.reply.flag(cx.db.unexpired_fields(args[1])?.is_some_and(|hash| hash.get(args[2]).is_some()));
     Ok(())
 }
 
 fn hstrlen(cx: &mut DataContext, args: Args) -> CommandResult {
-    let value = cx.db.get::<Hash>(args[1])?.and_then(|hash| hash.get(args[2]));
+    let value = cx.db.unexpired_fields(args[1])?.and_then(|hash| hash.get(args[2]));
     cx.reply.count(value.map_or(0, <[u8]>::len));
     Ok(())
 }
 
 fn hlen(cx: &mut DataContext, args: Args) -> CommandResult {
-    cx.reply.count(cx.db.get::<Hash>(args[1])?.map_or(0, Hash::len));
+    cx.reply.count(cx.db.unexpired_fields(args[1])?.map_or(0, Unexpired::len));
     Ok(())
 }
 
-fn pairs(hash: Option<&Hash>) -> impl Iterator<Item = (&[u8], &[u8])> {
-    hash.into_iter().flat_map(|hash| hash.fields().iter())
+fn pairs(hash: Option<Unexpired<'_>>) -> impl Iterator<Item = (&[u8], &[u8])> {
+    hash.into_iter().flat_map(Unexpired::iter)
 }
 
 fn list(
@@ -154,15 +159,15 @@ fn list(
     args: Args,
     part: impl for<'a> Fn((&'a [u8], &'a [u8])) -> &'a [u8],
 ) -> CommandResult {
-    let hash = cx.db.get::<Hash>(args[1])?;
-    cx.reply.array(hash.map_or(0, Hash::len));
+    let hash = cx.db.unexpired_fields(args[1])?;
+    cx.reply.array(hash.map_or(0, Unexpired::len));
     pairs(hash).for_each(|pair| cx.reply.bulk(part(pair)));
     Ok(())
 }
 
 fn hgetall(cx: &mut DataContext, args: Args) -> CommandResult {
-    let hash = cx.db.get::<Hash>(args[1])?;
-    cx.reply.map(hash.map_or(0, Hash::len));
+    let hash = cx.db.unexpired_fields(args[1])?;
+    cx.reply.map(hash.map_or(0, Unexpired::len));
     pairs(hash).for_each(|(field, value)| {
         cx.reply.bulk(field);
         cx.reply.bulk(value);
@@ -172,7 +177,7 @@ fn hgetall(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn hrandfield(cx: &mut DataContext, args: Args) -> CommandResult {
     let sample = Sample::parse(&args[2..], "withvalues")?;
-    match cx.db.get::<Hash>(args[1])?.map(Hash::fields) {
+    match cx.db.unexpired_fields(args[1])? {
         Some(all) => sample.reply(cx.reply, all.len(), all.iter(), |rng| all.random(rng))?,
         None => sample.reply_empty(cx.reply),
     }
@@ -181,7 +186,7 @@ fn hrandfield(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn hscan(cx: &mut DataContext, args: Args) -> CommandResult {
     let cursor = scan::cursor(args[2])?;
-    let Some(hash) = cx.db.get::<Hash>(args[1])? else {
+    let Some(hash) = cx.db.unexpired_fields(args[1])? else {
         scan::reply_empty(cx.reply);
         return Ok(());
     };
@@ -191,7 +196,7 @@ fn hscan(cx: &mut DataContext, args: Args) -> CommandResult {
         with_values &= !names_only;
         names_only
     })?;
-    let (next, found) = scan.collect(cursor, |cursor, visit| hash.fields().scan(cursor, visit));
+    let (next, found) = scan.collect(cursor, |cursor, visit| hash.scan(cursor, visit));
     scan::reply_header(cx.reply, next);
     cx.reply.array(if with_values { 2 * found.len() } else { found.len() });
     for (field, value) in found {

@@ -100,6 +100,7 @@ fn change_each(
     change: Change,
     answer: impl Fn(&mut Reply, Option<(&[u8], Option<i64>)>) -> bool,
 ) -> CommandResult {
+    cx.db.expire_named_fields(key, fields.iter().copied());
     let (mut hash, mut changed) = (cx.db.get_mut::<Hash>(key)?, Vec::new());
     cx.reply.array(fields.len());
     for &field in fields {
@@ -143,7 +144,7 @@ pub fn hexpire(cx: &mut DataContext, args: Args, form: Deadline) -> CommandResul
 
 pub fn httl(cx: &mut DataContext, args: Args, form: Deadline) -> CommandResult {
     let origin_ms = if form.is_relative { cx.db.now_ms } else { 0 };
-    let hash = cx.db.get::<Hash>(args[1])?;
+    let hash = cx.db.unexpired_fields(args[1])?;
     let fields = parse_fields(&args[2..], BAD_COUNT)?;
     cx.reply.array(fields.len());
     for field in fields {
@@ -237,6 +238,7 @@ impl<'a> SetOptions<'a> {
 pub fn hsetex(cx: &mut DataContext, args: Args) -> CommandResult {
     let SetOptions { must_exist, keep_ttl, expiry, pairs } = SetOptions::parse(cx, &args[2..])?;
     let (key, fields) = (args[1], pairs.iter().map(|[field, _]| *field).collect::<Vec<_>>());
+    cx.db.expire_named_fields(key, fields.iter().copied());
     let hash = cx.db.get_or_create::<Hash>(key)?;
     let allowed =
         must_exist.is_none_or(|must| fields.iter().all(|field| hash.get(field).is_some() == must));
