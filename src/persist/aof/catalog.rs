@@ -134,8 +134,10 @@ impl Catalog {
     }
 
     /// Says which file is no longer the one that was listed, if any.
-    pub fn find_disturbance(&self) -> Option<String> {
-        self.roll.find_disturbance(&*self.disk, self.unconfirmed.is_none())
+    pub fn find_disturbance(&mut self) -> Option<String> {
+        // Until a manifest is confirmed, either version of it may be on the disk.
+        let is_confirmed = self.confirm().is_ok();
+        self.roll.find_disturbance(&*self.disk, is_confirmed)
     }
 
     /// Takes the files as they now are for ours, and watches them from here on.

@@ -8,7 +8,8 @@ use crate::io::{Disk, Stat};
 
 struct Known {
     path: PathBuf,
-    stat: Stat,
+    /// `None` if it could not be looked at. It must exist all the same.
+    stat: Option<Stat>,
     /// Nothing of ours will write to it.
     is_closed: bool,
 }
@@ -25,17 +26,20 @@ impl Roll {
         before.retain(|known| known.path != layout.dir && known.path != layout.manifest());
         let mut add = |path: PathBuf, is_closed: bool| {
             let found = disk.stat(&path).ok().flatten();
-            let stat = match before.iter().find(|known| known.path == path) {
-                Some(known) if known.is_closed => Some(known.stat),
-                Some(known) => {
-                    Some(Stat { identity: known.stat.identity, ..found.unwrap_or(known.stat) })
+            let known = before.iter().find(|known| known.path == path);
+            let stat = match known.and_then(|known| Some((known.stat?, known.is_closed))) {
+                Some((stat, true)) => Some(stat),
+                Some((stat, false)) => {
+                    Some(Stat { identity: stat.identity, ..found.unwrap_or(stat) })
                 }
                 None => found,
             };
-            self.0.extend(stat.map(|stat| Known { path, stat, is_closed }));
+            self.0.push(Known { path, stat, is_closed });
         };
         add(layout.dir.clone(), false);
-        add(layout.manifest(), true);
+        if manifest.files().next().is_some() {
+            add(layout.manifest(), true);
+        }
         for entry in manifest.files() {
             add(layout.dir.join(&entry.name), Some(entry) != manifest.increments.last());
         }
@@ -53,7 +57,8 @@ impl Roll {
     /// Forgets all but the files that are certainly still ours, since their names may be used again.
     pub fn keep_intact(&mut self, disk: &dyn Disk) {
         self.0.retain(|known| {
-            disk.stat(&known.path).is_ok_and(|found| known.disturbance(found).is_none())
+            known.stat.is_some()
+                && disk.stat(&known.path).is_ok_and(|found| known.disturbance(found).is_none())
         });
     }
 
@@ -64,12 +69,11 @@ impl Roll {
 
 impl Known {
     fn disturbance(&self, found: Option<Stat>) -> Option<&'static str> {
-        match found {
-            None => Some("deleted or moved away"),
-            Some(found) if found.identity != self.stat.identity => Some("replaced"),
-            Some(found) => {
-                (self.is_closed && found.version != self.stat.version).then_some("overwritten")
-            }
+        let Some(found) = found else { return Some("deleted or moved away") };
+        let stat = self.stat?;
+        if found.identity != stat.identity {
+            return Some("replaced");
         }
+        (self.is_closed && found.version != stat.version).then_some("overwritten")
     }
 }

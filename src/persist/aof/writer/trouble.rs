@@ -88,7 +88,7 @@ impl Writer {
             return;
         }
         // A rewrite that holds the catalog is changing the files.
-        let Some(disturbance) = log.catalog.try_lock().map(|it| it.find_disturbance()) else {
+        let Some(disturbance) = log.catalog.try_lock().map(|mut it| it.find_disturbance()) else {
             return;
         };
         self.watch_at = now + tuning::WATCH_INTERVAL;
