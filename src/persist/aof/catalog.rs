@@ -237,6 +237,20 @@ impl Catalog {
         Ok(self.named_files()?.into_iter().filter(is_stray).collect())
     }
 
+    /// Start-up tells a leftover increment from a lost one by the number of the first that is
+    /// listed. Before the manifest lists none, leftovers get names that start-up ignores.
+    fn set_strays_aside(&self) -> io::Result<()> {
+        for stray in self.strays()?.iter().filter(|stray| stray.name.ends_with(".incr.aof")) {
+            let path = self.path(stray);
+            let aside = self.layout.dir.join(format!("{}.unlisted", stray.name));
+            if self.disk.size(&aside)?.is_none() {
+                self.disk.rename(&path, &aside)?;
+                log::warn!("Renamed {path:?}, which the AOF manifest does not list, to {aside:?}");
+            }
+        }
+        Ok(())
+    }
+
     /// The files that are named like a base or an increment.
     fn named_files(&self) -> io::Result<Vec<Entry>> {
         let as_entry = |path: &PathBuf| {
@@ -321,7 +335,7 @@ impl Catalog {
         let base = self.next_entry(self.manifest.base.as_ref(), suffix)?;
         let mut old = self.manifest.clone();
         let increment = match successor {
-            Successor::Nothing => None,
+            Successor::Nothing => self.set_strays_aside().map(|()| None)?,
             Successor::LastIncrement => old.increments.pop(),
             Successor::TempIncrement => Some(self.next_entry(old.increments.last(), "incr.aof")?),
         };
