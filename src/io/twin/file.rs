@@ -47,6 +47,11 @@ impl TwinFile {
         }
         if count > unit && state.chance(state.faults.short_writes_percent) {
             count = state.random.usize(1..count / unit) * unit;
+            // Only a limit on size or space stops a write inside a sector, and not over old bytes.
+            let old_bytes = state.files[self.index].visible().len().saturating_sub(offset);
+            if count < old_bytes {
+                count = ((offset + count).next_multiple_of(SECTOR_BYTES) - offset).min(bytes.len());
+            }
         }
         if self.mode == Open::Direct {
             state.files[self.index].write_directly(&bytes[..count], offset, state.calls);

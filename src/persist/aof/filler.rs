@@ -59,6 +59,15 @@ pub fn interrupts_batch(commands: &[u8], offset: u64, key: FileKey) -> bool {
     })
 }
 
+/// Whether filler stands for the line feed that ends these commands, as after a write that stopped
+/// inside their last sector.
+pub fn ends_batch(commands: &[u8], offset: u64, key: FileKey) -> bool {
+    let Some((&last, rest)) = commands.split_last() else { return false };
+    let within = (offset as usize + rest.len()) % SECTOR_BYTES;
+    let head = head(key, offset + rest.len() as u64 - within as u64);
+    last == *head.get(within).unwrap_or(&BLANK)
+}
+
 /// Whether `bytes` hold nothing but filler and zeros, even if an edit has moved them.
 pub fn is_all(bytes: &[u8]) -> bool {
     let is_mark = |run: &[u8]| run.len() <= HEAD_BYTES - 2 && run.iter().all(u8::is_ascii_hexdigit);

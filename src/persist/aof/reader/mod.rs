@@ -193,7 +193,8 @@ impl Reader {
                 if line.key.is_some_and(|key| filler::interrupts_batch(commands, start, key)) {
                     return Err(self.unwritten());
                 }
-                let torn = has_unwritten_part(commands, start, expected.zeros);
+                let torn = has_unwritten_part(commands, start, expected.zeros)
+                    || line.key.is_some_and(|key| filler::ends_batch(commands, start, key));
                 return Err(self.judge(torn, "a batch does not match its checksum"));
             }
         }

@@ -231,6 +231,19 @@ fn a_copy_that_is_overtaken_at_any_byte_loads_what_was_there_when_it_passed() {
 }
 
 #[test]
+fn a_write_that_stopped_inside_its_last_sector_is_a_tear() {
+    let mut log = Vec::new();
+    add_batch(&mut log, &["A"], None);
+    let before = with_filler(&log, 4096);
+    let second = add_batch(&mut log, &[&long("B")], None);
+    for stop in log.len() / 512 * 512..log.len() {
+        let (mut file, end) = (with_filler(&log, 4096), (stop + 1).next_multiple_of(512));
+        file[stop..end].copy_from_slice(&before[stop..end]);
+        assert_eq!(scan(&file), ("A".into(), Some((FaultKind::Torn, second))), "at {stop}");
+    }
+}
+
+#[test]
 fn stored_filler_does_not_excuse_damage() {
     let (mut log, mut set) = (Vec::new(), Vec::new());
     add_batch(&mut log, &["A"], None);
