@@ -17,6 +17,8 @@ mod libraries;
 mod library_set;
 mod registration;
 mod sandbox;
+#[cfg(all(test, target_pointer_width = "64"))]
+mod tests;
 mod vm;
 
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! A safe, thin layer over Lua's C API, as `mlua-sys` builds and binds it.
+//! A safe, thin layer over Lua's C API, as `mlua-sys` binds it.
 //!
 //! `mlua`'s own high-level API raises errors as userdata, where Redis scripts expect strings and
 //! tables, and pays for a protected call on every allocation once memory is limited.
@@ -13,6 +13,7 @@ mod frame;
 mod heap;
 mod host;
 mod native;
+mod string_hash;
 
 use std::cell::Cell;
 use std::ffi::c_int;
