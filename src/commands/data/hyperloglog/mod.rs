@@ -1,6 +1,8 @@
 //! HyperLogLog: estimates of how many distinct elements were added, kept in strings.
 
 mod dense;
+#[cfg(target_arch = "x86_64")]
+mod dense_avx2;
 mod estimate;
 mod sketch;
 mod sparse;
@@ -82,22 +84,26 @@ fn rewrite(
     Ok(changes)
 }
 
-/// The union of the sketches at `keys`, and whether any of them is dense.
-fn union(db: &mut View, keys: Args) -> Result<(Registers, bool), Error> {
-    let (mut registers, mut any_dense) = ([0; REGISTERS], false);
+/// Lifts `registers` to the union of the sketches at `keys`. Returns whether any of them is dense.
+fn unite(db: &mut View, keys: Args, registers: &mut Registers) -> Result<bool, Error> {
+    let mut any_dense = false;
     for key in keys {
         if let Some(sketch) = open(db, key)? {
             any_dense |= sketch.is_dense();
-            sketch.merge_into(&mut registers)?;
+            sketch.merge_into(registers)?;
         }
     }
-    Ok((registers, any_dense))
+    Ok(any_dense)
 }
 
 fn pfcount(cx: &mut DataContext, args: Args) -> CommandResult {
     let count = match args[1..] {
         [key] => count_and_cache(cx, key)?,
-        _ => sketch::count_registers(union(&mut cx.db, &args[1..])?.0.into_iter()),
+        _ => {
+            let mut registers = [0; REGISTERS];
+            unite(&mut cx.db, &args[1..], &mut registers)?;
+            sketch::count_registers(&registers)
+        }
     };
     cx.reply.int(count as i64);
     Ok(())
@@ -122,13 +128,16 @@ fn count_and_cache(cx: &mut DataContext, key: &[u8]) -> Result<u64, Error> {
 }
 
 fn pfmerge(cx: &mut DataContext, args: Args) -> CommandResult {
-    let (registers, any_dense) = union(&mut cx.db, &args[1..])?;
+    let mut registers = [0; REGISTERS];
+    let any_dense = unite(&mut cx.db, &args[1..], &mut registers)?;
     rewrite(cx, args[1], |sketch, sparse_bytes_max| {
         if any_dense {
-            sketch.make_dense()?;
+            // The target is one of the sources, so none of its registers falls.
+            sketch.set_dense(&registers);
+        } else {
+            raise_all(sketch, sketch::raised_registers(&registers), sparse_bytes_max)?;
         }
-        let values = registers.into_iter().enumerate().filter(|&(_, value)| value > 0);
-        raise_all(sketch, values, sparse_bytes_max).map(|_| 1)
+        Ok(1)
     })?;
     cx.db.changed(args[1], ADDED, 1);
     cx.reply.ok();
@@ -150,8 +159,10 @@ fn pfdebug(cx: &mut DataContext, args: Args) -> CommandResult {
     } else if is(action, "todense") || is(action, "getreg") {
         sketch.make_dense()?;
         if is(action, "getreg") {
+            let mut registers = [0; REGISTERS];
+            sketch.merge_into(&mut registers)?;
             cx.reply.array(REGISTERS);
-            dense::quads(sketch.body()).flatten().for_each(|value| cx.reply.count(value.into()));
+            registers.iter().for_each(|&value| cx.reply.count(value.into()));
         } else {
             cx.reply.flag(was_sparse);
         }

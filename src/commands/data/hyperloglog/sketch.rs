@@ -20,6 +20,8 @@ const DENSE: u8 = 0;
 const SPARSE: u8 = 1;
 /// No run takes more than two bytes, and each covers a register.
 const SPARSE_BYTES_MAX: usize = HEADER_BYTES + 2 * REGISTERS;
+/// How many registers are passed over at once if all are zero.
+const BLOCK: usize = 16;
 
 /// The header is a HyperLogLog's, but the registers cannot be read.
 #[derive(Debug, PartialEq)]
@@ -77,7 +79,9 @@ impl<'a> Sketch<'a> {
 
     pub fn count(&self) -> Result<u64, Corrupt> {
         if self.is_dense() {
-            return Ok(count_registers(dense::quads(self.body()).flatten()));
+            let mut registers = [0; REGISTERS];
+            dense::merge_into(self.body(), &mut registers);
+            return Ok(count_registers(&registers));
         }
         let mut histogram: Histogram = [0; _];
         let tally = |_, run: sparse::Run| histogram[usize::from(run.value)] += run.len as u32;
@@ -88,10 +92,7 @@ impl<'a> Sketch<'a> {
     /// Lifts each of `registers` to this sketch's value for it.
     pub fn merge_into(&self, registers: &mut Registers) -> Result<(), Corrupt> {
         if self.is_dense() {
-            let quads = registers.as_chunks_mut::<4>().0.iter_mut();
-            for (quad, values) in quads.zip(dense::quads(self.body())) {
-                *quad = std::array::from_fn(|at| quad[at].max(values[at]));
-            }
+            dense::merge_into(self.body(), registers);
             return Ok(());
         }
         sparse::visit_runs(self.body(), |first, run| {
@@ -126,16 +127,19 @@ impl<'a> Sketch<'a> {
         if self.is_dense() {
             return Ok(());
         }
+        let mut registers = [0; REGISTERS];
+        self.merge_into(&mut registers)?;
+        self.set_dense(&registers);
+        Ok(())
+    }
+
+    /// Replaces all registers, and takes the dense form.
+    pub fn set_dense(&mut self, registers: &Registers) {
         let mut bytes = vec![0; dense::SKETCH_BYTES];
         bytes[..HEADER_BYTES].copy_from_slice(&self.bytes[..HEADER_BYTES]);
         bytes[FORM_OFFSET] = DENSE;
-        sparse::visit_runs(self.body(), |first, run| {
-            for register in (first..first + run.len).take_while(|_| run.value != 0) {
-                dense::raise(&mut bytes, register, run.value);
-            }
-        })?;
+        dense::pack(registers, &mut bytes[HEADER_BYTES..]);
         self.bytes = bytes.into();
-        Ok(())
     }
 }
 
@@ -147,10 +151,28 @@ pub fn cache_count(sketch: &mut [u8], count: u64) {
     sketch[CACHE_OFFSET..HEADER_BYTES].copy_from_slice(&count.to_le_bytes());
 }
 
-pub fn count_registers(values: impl Iterator<Item = u8>) -> u64 {
-    let mut histogram: Histogram = [0; _];
-    values.for_each(|value| histogram[usize::from(value)] += 1);
-    estimate::cardinality(&histogram)
+pub fn count_registers(registers: &Registers) -> u64 {
+    // Neighbours are often equal, and increments of one counter would wait for each other.
+    const LANES: usize = 8;
+    let mut lanes: [Histogram; LANES] = [[0; _]; _];
+    let mut zeros = REGISTERS as u32;
+    for block in registers.as_chunks::<BLOCK>().0.iter().filter(|&block| *block != [0; BLOCK]) {
+        zeros -= BLOCK as u32;
+        for (at, value) in block.iter().enumerate() {
+            lanes[at % LANES][usize::from(value & 63)] += 1;
+        }
+    }
+    lanes[0][0] += zeros;
+    estimate::cardinality(&std::array::from_fn(|value| lanes.iter().map(|lane| lane[value]).sum()))
+}
+
+/// The registers that are not zero, with their values. Quick when there are few.
+pub fn raised_registers(registers: &Registers) -> impl Iterator<Item = (usize, u8)> {
+    let blocks = (0..).step_by(BLOCK).zip(registers.as_chunks::<BLOCK>().0);
+    blocks
+        .filter(|&(_, block)| *block != [0; BLOCK])
+        .flat_map(|(first, &block)| (first..).zip(block))
+        .filter(|&(_, value)| value > 0)
 }
 
 /// Feeds random elements to a sketch that starts sparse and to a plain array of registers, and
@@ -170,7 +192,7 @@ pub fn self_test(seed: u64, sparse_bytes_max: usize) -> Result<(), &'static str>
         let mut decoded = [0; REGISTERS];
         sketch.merge_into(&mut decoded).map_err(corrupt)?;
         let count = sketch.count().map_err(corrupt)?;
-        if decoded != plain || count != count_registers(plain.into_iter()) {
+        if decoded != plain || count != count_registers(&plain) {
             return Err("the encoded registers differ from the plain ones");
         }
         // Small counts are off by one for each collision, and a few of those are possible.
