@@ -9,6 +9,7 @@ pub mod memory;
 pub mod number;
 pub mod prefetch;
 pub mod threads;
+pub mod vectors;
 pub mod words;
 
 /// The Redis release whose behaviour clients should expect.

@@ -15,6 +15,11 @@ pub struct Rope {
 }
 
 impl Rope {
+    /// None may be empty, and all but the last must have [`CHUNK_BYTES`].
+    pub fn from_chunks(chunks: impl Iterator<Item = Vec<u8>>) -> Self {
+        Rope { chunks: chunks.map(Chunk::new).collect() }
+    }
+
     pub fn len(&self) -> usize {
         self.chunks.last().map_or(0, |last| (self.chunks.len() - 1) * CHUNK_BYTES + last.len())
     }

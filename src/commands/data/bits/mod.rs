@@ -151,7 +151,7 @@ fn bitop(cx: &mut DataContext, args: Args) -> CommandResult {
         _ => EMPTY,
     };
     let sources: Vec<_> = keys.iter().map(source).collect();
-    let result = scan::combine(operator, sources[0], &sources[1..]);
+    let result = scan::combine(operator, &sources);
     cx.reply.count(result.len());
     if result.is_empty() {
         if cx.db.delete(target) {

@@ -3,8 +3,14 @@
 
 use std::ops::RangeInclusive;
 
+use smallvec::SmallVec;
+
+use crate::base::vectors::widest;
 use crate::types::text::CHUNK_BYTES;
 use crate::types::{Rope, Text};
+
+/// Strings are combined this much at a time, so that the work stays in the nearest cache.
+const BLOCK_BYTES: usize = CHUNK_BYTES / 16;
 
 pub fn byte_at(text: Text, offset: usize) -> u8 {
     let mut byte = [0];
@@ -23,8 +29,19 @@ pub fn count_ones(text: Text, bits: RangeInclusive<usize>) -> usize {
 
 fn count_in_bytes(bytes: &[u8]) -> usize {
     let (words, tail) = bytes.as_chunks();
-    let words = words.iter().map(|&word| u64::from_ne_bytes(word));
-    words.chain(tail.iter().map(|&byte| byte.into())).map(|word| word.count_ones() as usize).sum()
+    widest(
+        #[inline(always)]
+        || {
+            let mut ones = 0;
+            for &word in words {
+                ones += u64::from_ne_bytes(word).count_ones() as usize;
+            }
+            for byte in tail {
+                ones += byte.count_ones() as usize;
+            }
+            ones
+        },
+    )
 }
 
 /// The first of `bits`, which lie inside the string, that has the value `wanted`.
@@ -66,45 +83,85 @@ pub enum Operator {
 }
 
 /// Applies `operator` to sources padded with zeros to the length of the longest.
-pub fn combine(operator: Operator, first: Text, others: &[Text]) -> Rope {
-    let len = others.iter().map(|text| text.len()).fold(first.len(), usize::max);
-    let mut result = Rope::default();
-    let [mut block, mut operand, mut extra] = [(); 3].map(|()| vec![0; len.min(CHUNK_BYTES)]);
-    for offset in (0..len).step_by(CHUNK_BYTES) {
-        block.truncate(len - offset);
-        first.read(offset, &mut block);
-        // For ONE, the bits seen twice; for the operators that set the first source apart, the
-        // union of the others.
-        extra.fill(0);
-        for other in others {
-            other.read(offset, &mut operand);
-            match operator {
-                Operator::And => apply(&mut block, &operand, |a, b| a & b),
-                Operator::Or => apply(&mut block, &operand, |a, b| a | b),
-                Operator::Xor => apply(&mut block, &operand, |a, b| a ^ b),
-                Operator::One => {
-                    for ((twice, seen), new) in extra.iter_mut().zip(&mut block).zip(&operand) {
-                        *twice |= *seen & new;
-                        *seen |= new;
-                    }
-                }
-                _ => apply(&mut extra, &operand, |a, b| a | b),
-            }
+pub fn combine<'a>(operator: Operator, sources: &[Text<'a>]) -> Rope {
+    let len = sources.iter().map(|text| text.len()).max().unwrap_or(0);
+    let (mut block, mut scratch) = (vec![0; len.min(BLOCK_BYTES)], Vec::new());
+    let chunk_from = |start: usize| {
+        let end = len.min(start + CHUNK_BYTES);
+        let mut chunk = Vec::with_capacity(end - start);
+        for offset in (start..end).step_by(BLOCK_BYTES) {
+            block.truncate(end - offset);
+            // No block spans two chunks, so one piece is all that a string has of it.
+            let piece = |text: &Text<'a>| text.range(offset..offset + block.len()).next();
+            let pieces: SmallVec<[_; 4]> =
+                sources.iter().map(|text| piece(text).unwrap_or_default()).collect();
+            widest(
+                #[inline(always)]
+                || combine_block(operator, &pieces, &mut block, &mut scratch),
+            );
+            chunk.extend_from_slice(&block);
         }
-        match operator {
-            Operator::And | Operator::Or | Operator::Xor => {}
-            Operator::Not => block.iter_mut().for_each(|byte| *byte = !*byte),
-            Operator::Diff | Operator::One => apply(&mut block, &extra, |a, b| a & !b),
-            Operator::Diff1 => apply(&mut block, &extra, |a, b| !a & b),
-            Operator::AndOr => apply(&mut block, &extra, |a, b| a & b),
-        }
-        result.append(&block);
-    }
-    result
+        chunk
+    };
+    Rope::from_chunks((0..len).step_by(CHUNK_BYTES).map(chunk_from))
 }
 
+#[inline(always)]
+fn combine_block(operator: Operator, pieces: &[&[u8]], block: &mut [u8], scratch: &mut Vec<u8>) {
+    let (first, others) = (pieces[0], &pieces[1..]);
+    match operator {
+        Operator::And => fold(block, pieces, |a, b| a & b),
+        Operator::Or => fold(block, pieces, |a, b| a | b),
+        Operator::Xor => fold(block, pieces, |a, b| a ^ b),
+        Operator::Not => apply(block, first, |_, a| !a),
+        Operator::Diff => fold(block, pieces, |a, b| a & !b),
+        Operator::Diff1 | Operator::AndOr => {
+            fold(block, others, |a, b| a | b);
+            let flip = if operator == Operator::Diff1 { 0xff } else { 0 };
+            apply(block, first, |union, a| union & (a ^ flip));
+        }
+        Operator::One => {
+            // `block` has the bits seen exactly once so far.
+            let seen = scratch;
+            seen.resize(block.len(), 0);
+            let (pair, rest) = pieces.split_at(pieces.len().min(2));
+            fold(block, pair, |a, b| a ^ b);
+            fold(seen, pair, |a, b| a | b);
+            for piece in rest {
+                for ((once, seen), new) in block.iter_mut().zip(&mut *seen).zip(*piece) {
+                    *once = (*once & !new) | (new & !*seen);
+                    *seen |= new;
+                }
+            }
+        }
+    }
+}
+
+/// Fills `target` with the pieces, combined from left to right. The first two take one pass.
+#[inline(always)]
+fn fold(target: &mut [u8], pieces: &[&[u8]], operation: impl Fn(u8, u8) -> u8 + Copy) {
+    let [first, second, rest @ ..] = pieces else { return apply(target, pieces[0], |_, a| a) };
+    let (both, beyond) = target.split_at_mut(first.len().min(second.len()));
+    for ((byte, &a), &b) in both.iter_mut().zip(*first).zip(*second) {
+        *byte = operation(a, b);
+    }
+    apply(beyond, &first[both.len()..], |_, a| a);
+    apply(beyond, &second[both.len()..], operation);
+    for piece in rest {
+        apply(target, piece, operation);
+    }
+}
+
+/// `operand` counts as padded with zeros.
+#[inline(always)]
 fn apply(target: &mut [u8], operand: &[u8], operation: impl Fn(u8, u8) -> u8) {
-    target.iter_mut().zip(operand).for_each(|(byte, &other)| *byte = operation(*byte, other));
+    let (covered, beyond) = target.split_at_mut(operand.len());
+    for (byte, &other) in covered.iter_mut().zip(operand) {
+        *byte = operation(*byte, other);
+    }
+    for byte in beyond {
+        *byte = operation(*byte, 0);
+    }
 }
 
 #[cfg(test)]
@@ -147,7 +204,7 @@ mod tests {
             .map(|len| std::iter::repeat_with(|| random.u8(..)).take(len).collect::<Vec<_>>());
         let texts = sources.each_ref().map(|bytes| Text::Flat(bytes));
         let check = |operator, definition: fn([bool; 3]) -> bool| {
-            let result = combine(operator, texts[0], &texts[1..]);
+            let result = combine(operator, &texts);
             let result = Text::Chunked(&result).contiguous();
             assert_eq!(result.len(), CHUNK_BYTES + 50);
             for at in (CHUNK_BYTES - 40) * 8..result.len() * 8 {
