@@ -1,6 +1,6 @@
 //! Unions, intersections and differences. Plain sets take part with scores of one.
 
-use ahash::AHashMap;
+use ahash::{AHashMap, AHashSet};
 
 use super::{Entry, reply_with_entries, store};
 use crate::commands::data::list::limit;
@@ -158,17 +158,19 @@ impl<'a> Combination<'a> {
         })
     }
 
-    /// Takes each other set away by walking whichever of the two is smaller.
+    /// Keeps the first set's order, so that there is nothing left to sort. Sets much smaller than
+    /// it are pooled, since asking each of many about every member would be quadratic.
     fn difference(&self) -> Vec<Entry<'a>> {
-        let mut left: AHashMap<_, _> = self.sources[0].weighted_entries().collect();
-        for other in &self.sources[1..] {
-            if other.len() < left.len() {
-                other.weighted_entries().for_each(|(member, _)| _ = left.remove(member));
-            } else {
-                left.retain(|member, _| other.weighted_score(member).is_none());
-            }
-        }
-        left.into_iter().collect()
+        let first = &self.sources[0];
+        let (small, large): (Vec<_>, Vec<_>) =
+            self.sources[1..].iter().partition(|other| other.len() < first.len() / 4);
+        let pooled = small.into_iter().flat_map(Source::weighted_entries);
+        let pooled: AHashSet<_> = pooled.map(|(member, _)| member).collect();
+        let is_kept = |(member, _): &Entry| {
+            !pooled.contains(member)
+                && large.iter().all(|other| other.weighted_score(member).is_none())
+        };
+        first.weighted_entries().filter(is_kept).collect()
     }
 
     /// The result, ascending.
