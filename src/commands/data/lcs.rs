@@ -64,14 +64,16 @@ pub fn lcs(cx: &mut DataContext, args: Args) -> CommandResult {
 fn find_matches(first: &[u8], second: &[u8]) -> Vec<Match> {
     let at = |i: usize, j: usize| i * (second.len() + 1) + j;
     let mut lengths = vec![0u32; at(first.len(), second.len()) + 1];
-    for (i, a) in first.iter().enumerate() {
-        for (j, b) in second.iter().enumerate() {
-            lengths[at(i + 1, j + 1)] = if a == b {
-                lengths[at(i, j)] + 1
-            } else {
-                lengths[at(i, j + 1)].max(lengths[at(i + 1, j)])
-            };
+    let mut rows = lengths.chunks_exact_mut(second.len() + 1);
+    let mut above = rows.next().expect("there is a row for the empty prefix");
+    for (a, row) in first.iter().zip(rows) {
+        let mut left = 0;
+        // A cell is never less than its neighbours, so one maximum serves with or without a match.
+        for ((cell, pair), b) in row[1..].iter_mut().zip(above.windows(2)).zip(second) {
+            left = pair[1].max(pair[0] + u32::from(a == b)).max(left);
+            *cell = left;
         }
+        above = row;
     }
     let (mut i, mut j, mut matches) = (first.len(), second.len(), Vec::new());
     while i > 0 && j > 0 {
