@@ -83,16 +83,39 @@ pub fn format_int(value: impl itoa::Integer) -> Formatted {
     Formatted::new(&[itoa::Buffer::new().format(value).as_bytes()])
 }
 
+/// Formats like C's `%.*f`, less trailing zeros. There are at most 20 `decimals`, the value is below
+/// 2^52, and all the digits together fit 64 bits.
+pub fn format_fixed(value: f64, decimals: u32) -> Formatted {
+    // The value is exactly `mantissa / 2^shift`. Past a shift of 127 it rounds to zero anyway.
+    let mantissa = value.to_bits() & ((1 << 52) - 1) | 1 << 52;
+    let shift = (1075 - (value.abs().to_bits() >> 52)).min(127);
+    let exact = u128::from(mantissa) * 10u128.pow(decimals);
+    let to_nearest_even = (1 << (shift - 1)) - 1 + (exact >> shift & 1);
+    let digits = format_int(((exact + to_nearest_even) >> shift) as u64);
+    let (whole, fraction) = digits.split_at(digits.len().saturating_sub(decimals as usize));
+    let zeros = &[b'0'; 20][fraction.len()..decimals as usize];
+    let sign: &[u8] = if value.is_sign_negative() { b"-" } else { b"" };
+    let whole = if whole.is_empty() { b"0" } else { whole };
+    match fraction.iter().rposition(|&digit| digit != b'0') {
+        Some(last) => Formatted::new(&[sign, whole, b".", zeros, &fraction[..=last]]),
+        None => Formatted::new(&[sign, whole]),
+    }
+}
+
 /// Formats like C's `%.17g`, as Redis 7.0 does. The text parses back to the same float.
 pub fn format_f64(value: f64) -> Formatted {
     let sign: &[u8] = if value.is_sign_negative() { b"-" } else { b"" };
-    let value = value.abs();
+    let (signed, value) = (value, value.abs());
     if value.is_nan() {
         return Formatted::new(&[b"nan"]);
     } else if value.is_infinite() {
         return Formatted::new(&[sign, b"inf"]);
     } else if value < 1e17 && value.fract() == 0.0 {
         return Formatted::new(&[sign, &format_int(value as u64)]);
+    } else if (1e-4..1e17).contains(&value) {
+        let leading_zeros = [1.0, 0.1, 0.01, 0.001].iter().filter(|&&power| value < power).count();
+        let exponent = (value as u64).checked_ilog10().unwrap_or(0);
+        return format_fixed(signed, 16 + leading_zeros as u32 - exponent);
     }
     // "d.dddddddddddddddde-x": 17 significant digits, then the exponent from byte 19.
     let mut scientific = std::io::Cursor::new([0u8; 32]);
@@ -103,20 +126,11 @@ pub fn format_f64(value: f64) -> Formatted {
     bytes[1] = bytes[0];
     let digits = &bytes[1..18];
     let digits = &digits[..digits.iter().rposition(|&digit| digit != b'0').map_or(1, |at| at + 1)];
-    match exponent {
-        -4..0 => Formatted::new(&[sign, &b"0.000"[..(1 - exponent) as usize], digits]),
-        0..17 => {
-            let (whole, fraction) = digits.split_at(exponent as usize + 1);
-            Formatted::new(&[sign, whole, b".", fraction])
-        }
-        _ => {
-            let point: &[u8] = if digits.len() > 1 { b"." } else { b"" };
-            let marker: &[u8] = if exponent < 0 { b"e-" } else { b"e+" };
-            let padding: &[u8] = if exponent.abs() < 10 { b"0" } else { b"" };
-            let power = format_int(exponent.abs());
-            Formatted::new(&[sign, &digits[..1], point, &digits[1..], marker, padding, &power])
-        }
-    }
+    let point: &[u8] = if digits.len() > 1 { b"." } else { b"" };
+    let marker: &[u8] = if exponent < 0 { b"e-" } else { b"e+" };
+    let padding: &[u8] = if exponent.abs() < 10 { b"0" } else { b"" };
+    let power = format_int(exponent.abs());
+    Formatted::new(&[sign, &digits[..1], point, &digits[1..], marker, padding, &power])
 }
 
 #[cfg(test)]
@@ -139,6 +153,32 @@ mod tests {
         assert_eq!(parse_f64(b"-0x10"), Some(-16.0));
         for text in ["", "nan", " 1", "1 ", "1e999", "1e-999", "0x", "one"] {
             assert_eq!(parse_f64(text.as_bytes()), None, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn floats_format_as_in_c() {
+        let in_c = |format: &std::ffi::CStr, value: f64| {
+            let mut text = vec![0u8; 64];
+            // SAFETY: the length is the buffer's, and each format takes one double.
+            let len =
+                unsafe { libc::snprintf(text.as_mut_ptr().cast(), 64, format.as_ptr(), value) };
+            String::from_utf8_lossy(&text[..len as usize]).into_owned()
+        };
+        let mut random = fastrand::Rng::with_seed(7);
+        let powers = (-6..19).map(|power| format!("1e{power}").parse::<f64>().unwrap());
+        let edges = powers.flat_map(|power| [power.next_down(), power, power.next_up()]);
+        // Short mantissas make ties.
+        let others = std::iter::repeat_with(|| {
+            (random.i64(..) >> random.u32(..64)) as f64 / 2f64.powi(random.i32(0..80))
+        });
+        for value in edges.chain(others.take(50_000)) {
+            assert_eq!(String::from_utf8_lossy(&format_f64(value)), in_c(c"%.17g", value));
+            if value.abs() <= 180.0 {
+                let fixed = in_c(c"%.17f", value);
+                let trimmed = fixed.trim_end_matches('0').trim_end_matches('.');
+                assert_eq!(String::from_utf8_lossy(&format_fixed(value, 17)), trimmed);
+            }
         }
     }
 

@@ -8,6 +8,7 @@ use self::grid::Point;
 use self::search::{Form, radius_store_keys, search};
 use super::prelude::*;
 use super::zset::add::{Mode, add};
+use crate::base::number::format_fixed;
 use crate::codec::resp::Reply;
 use crate::types::ZSet;
 
@@ -53,8 +54,7 @@ fn position(zset: Option<&ZSet>, member: &[u8]) -> Option<Point> {
 fn reply_with_point(reply: &mut Reply, point: Point) {
     reply.array(2);
     for degrees in [point.longitude, point.latitude] {
-        let text = format!("{degrees:.17}");
-        reply.double_text(text.trim_end_matches('0').trim_end_matches('.').as_bytes());
+        reply.double_text(&format_fixed(degrees, 17));
     }
 }
 
