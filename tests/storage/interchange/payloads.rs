@@ -116,6 +116,23 @@ fn migrate_removes_exactly_the_keys_that_the_target_took() {
 }
 
 #[test]
+fn migrate_reuses_a_connection_while_it_is_open_and_the_login_is_the_same() {
+    let (source, target) = (Server::start(&[]), Server::start(&["--requirepass", "secret"]));
+    let (here, there, port) = (&mut source.client(), &mut target.client(), target.port());
+    here.ok("SET key value");
+    there.ok("AUTH secret");
+    let copy = "COPY REPLACE AUTH secret KEYS key";
+    for _ in 0..2 {
+        (0..3).for_each(|_| assert_eq!(migrate(here, port, copy), "OK"));
+        assert_eq!(there.run("CLIENT KILL TYPE normal"), 1);
+    }
+    assert_eq!(migrate(here, port, copy), "OK");
+    here.ok(&format!("MIGRATE 127.0.0.1 {port} key 0 30000 COPY AUTH secret"));
+    assert_eq!(there.run("GET key"), "value");
+    assert!(migrate(here, port, "COPY REPLACE KEYS key").error().contains("NOAUTH"));
+}
+
+#[test]
 fn migrate_keeps_the_key_when_the_target_is_silent() {
     let server = Server::start(&[]);
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();

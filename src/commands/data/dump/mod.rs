@@ -1,20 +1,19 @@
 //! Keys as RDB payloads: DUMP, RESTORE and MIGRATE.
 
-use std::io::{self, BufRead, BufReader, Read as _, Write as _};
-use std::net::{TcpStream, ToSocketAddrs};
+mod target;
+
 use std::time::Duration;
 
+use self::target::{Route, Target};
 use super::expire::{Deadline, invalid_time};
 use super::prelude::*;
 use crate::base::number::format_int;
 use crate::codec::rdb::{self, PayloadError, Usage};
-use crate::codec::resp::write_command;
 use crate::engine::table::Access;
 use crate::persist::snapshot::load::restore_usage;
 use crate::store::keyspace::Entry;
 
 const DEFAULT_TIMEOUT_MS: u64 = 1000;
-const REPLY_BYTES_MAX: u64 = 1024;
 /// Keys sent before their replies are read. Their replies always fit the socket's buffers.
 const PIPELINED_KEYS_MAX: usize = 64;
 
@@ -171,16 +170,38 @@ fn migrate(cx: &mut DataContext, args: Args) -> CommandResult {
     if keys.iter().any(|key| cx.db.is_unreleased(key)) {
         return Err(Error::fixed("TRYAGAIN the key's last write is not durable yet"));
     }
-    let timeout = Duration::from_millis(timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS));
-    let mut target = Target::connect(args[1], args[2], timeout)
-        .map_err(|_| Error::fixed("IOERR error or timeout connecting to the client"))?;
-    if !migration.credentials.is_empty() {
-        target.call(&[&[&b"AUTH"[..]], &migration.credentials[..]].concat())?;
+    let route = Route {
+        host: args[1].to_vec(),
+        port: args[2].to_vec(),
+        credentials: migration.credentials.iter().map(|part| part.to_vec()).collect(),
+        database: args[4].to_vec(),
+        timeout: Duration::from_millis(timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)),
+    };
+    let mut idle = Target::take_idle(&route);
+    loop {
+        let mut target = idle.take().map_or_else(|| Target::connect(route.clone()), Ok)?;
+        match transfer(cx, &mut target, &keys, &migration) {
+            Ok(verdict) => {
+                target.keep();
+                cx.reply.ok();
+                return verdict;
+            }
+            Err(_) if target.may_be_stale() => continue,
+            Err(error) => return Err(error),
+        }
     }
-    target.call(&[b"SELECT", args[4]])?;
+}
+
+/// The outer error is the connection's, the inner one the target's first refusal.
+fn transfer(
+    cx: &mut DataContext,
+    target: &mut Target,
+    keys: &[&[u8]],
+    migration: &Migration,
+) -> Result<CommandResult, Error> {
     let mut first_refusal = Ok(());
     for keys in keys.chunks(PIPELINED_KEYS_MAX) {
-        for key in send_keys(cx, &mut target, keys, migration.replace)? {
+        for key in send_keys(cx, target, keys, migration.replace)? {
             let verdict = target.verdict()?;
             if verdict.is_ok() && !migration.copy && cx.db.delete(key) {
                 cx.log(&[b"DEL", key]);
@@ -188,8 +209,7 @@ fn migrate(cx: &mut DataContext, args: Args) -> CommandResult {
             first_refusal = first_refusal.and(verdict);
         }
     }
-    cx.reply.ok();
-    first_refusal
+    Ok(first_refusal)
 }
 
 /// Returns the keys that were sent: one that is named twice may be gone by now.
@@ -209,45 +229,4 @@ fn send_keys<'a>(
         sent.push(key);
     }
     Ok(sent)
-}
-
-struct Target(BufReader<TcpStream>);
-
-impl Target {
-    fn connect(host: &[u8], port: &[u8], timeout: Duration) -> io::Result<Target> {
-        let port: u16 = String::from_utf8_lossy(port).parse().map_err(io::Error::other)?;
-        let stream = (&*String::from_utf8_lossy(host), port)
-            .to_socket_addrs()?
-            .find_map(|address| TcpStream::connect_timeout(&address, timeout).ok())
-            .ok_or(io::ErrorKind::NotConnected)?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(timeout))?;
-        stream.set_write_timeout(Some(timeout))?;
-        Ok(Target(BufReader::new(stream)))
-    }
-
-    fn call(&mut self, command: &[&[u8]]) -> CommandResult {
-        self.send(command)?;
-        self.verdict()?
-    }
-
-    fn send(&mut self, command: &[&[u8]]) -> CommandResult {
-        let mut bytes = Vec::new();
-        write_command(&mut bytes, command);
-        let sent = self.0.get_mut().write_all(&bytes);
-        sent.map_err(|_| Error::fixed("IOERR error or timeout writing to target instance"))
-    }
-
-    /// The outer error is the connection's, the inner one the target's refusal.
-    fn verdict(&mut self) -> Result<CommandResult, Error> {
-        let mut line = Vec::new();
-        let read = (&mut self.0).take(REPLY_BYTES_MAX).read_until(b'\n', &mut line);
-        match (read, &line[..]) {
-            (Ok(_), b"+OK\r\n") => Ok(Ok(())),
-            (Ok(_), [b'-', text @ .., b'\r', b'\n']) => {
-                Ok(Err(Error::from_parts(&[b"ERR Target instance replied with error: ", text])))
-            }
-            _ => Err(Error::fixed("IOERR error or timeout reading to target instance")),
-        }
-    }
 }
