@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from . import knobs, replication, shape, snapshot, throughput
+from . import knobs, replication, shape, snapshot, survey, throughput
 from .bench import Bench, Table
 
 SUITES: dict[str, Callable[[Bench], list[Table]]] = {
@@ -13,4 +13,5 @@ SUITES: dict[str, Callable[[Bench], list[Table]]] = {
     "scale": shape.scale_suite,
     "big-values": shape.big_value_suite,
     "knobs": knobs.suite,
+    "survey": survey.suite,
 }
