@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from . import knobs, replication, shape, snapshot, survey, throughput
+from . import knobs, limits, replication, shape, snapshot, survey, throughput
 from .bench import Bench, Table
 
 SUITES: dict[str, Callable[[Bench], list[Table]]] = {
@@ -14,4 +14,5 @@ SUITES: dict[str, Callable[[Bench], list[Table]]] = {
     "big-values": shape.big_value_suite,
     "knobs": knobs.suite,
     "survey": survey.suite,
+    "limits": limits.suite,
 }

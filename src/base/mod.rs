@@ -1,5 +1,6 @@
 //! What everything may use: time, numbers, patterns, memory and threads.
 
+pub mod buffer;
 pub mod clock;
 pub mod doorbell;
 pub mod glob;

@@ -96,10 +96,6 @@ const REFUSED: &[Group] = &[
         "run the server with that group, or put the socket in a set-group-id directory",
         "unixsocketgroup=",
     ),
-    (
-        "bound each client with `client-output-buffer-limit` and `client-query-buffer-limit`",
-        "maxmemory-clients=0",
-    ),
     ("keep superseded files with `aof-retention-seconds`", "aof-disable-auto-gc=no"),
     ("keys would expire during the import; use REPLICAOF", "import-mode=no"),
     ("there is no RDMA transport", "rdma-port=0"),

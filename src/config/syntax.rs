@@ -122,6 +122,32 @@ impl<T: TryFrom<i128> + ToString> Syntax<T> for Memory {
     }
 }
 
+pub struct MemoryOrPercent;
+
+impl Syntax<Portion> for MemoryOrPercent {
+    fn parse(&self, words: &[Word], value: &mut Portion) -> Result<(), String> {
+        const MALFORMED: &str = "argument must be a memory or percent value";
+        *value = match words[0].strip_suffix(b"%").map(parse_unsigned) {
+            None => {
+                let bytes = parse_memory(&words[0]).ok_or(MALFORMED)?;
+                Portion::Bytes(in_range(bytes.into(), 0, i64::MAX.into())?)
+            }
+            Some(None) => return Err(MALFORMED.into()),
+            Some(Some(0)) => Portion::Bytes(0),
+            Some(Some(percent @ ..=100)) => Portion::Percent(percent as u8),
+            Some(_) => return Err("percentage argument must be less or equal to 100".into()),
+        };
+        Ok(())
+    }
+
+    fn show(&self, value: &Portion) -> Word {
+        match value {
+            Portion::Bytes(bytes) => bytes.to_string().into(),
+            Portion::Percent(percent) => format!("{percent}%").into(),
+        }
+    }
+}
+
 pub struct FileMode;
 
 impl Syntax<u32> for FileMode {

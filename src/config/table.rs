@@ -109,7 +109,7 @@ directives! {
     timeout: u64 = 0, Integer(0, INT), Live;
     /// Most clients connected at once. The descriptor limit is raised to fit.
     maxclients: usize = 10000, Integer(1, u32::MAX as i128), Live;
-    /// Most unprocessed input from one client.
+    /// Most unprocessed input from one client, most that its transaction queues, and most that its script logs.
     client_query_buffer_limit: usize = 1 << 30, Memory(1 << 20, LONG), Live;
     /// For each class of client: hard limit, soft limit, and seconds allowed over the soft limit.
     client_output_buffer_limit: OutputLimits = OutputLimits::default(), Own, Live;
@@ -253,8 +253,10 @@ directives! {
     /// Who may set protected directives: `no`, `yes` or `local`.
     enable_protected_configs: Guard = Guard::No, OneOf, Fixed;
 
-    /// Memory limit. 0 means none.
+    /// Memory limit. 0 means none. [Memory](memory.md) says what counts.
     maxmemory: u64 = 0, Memory(0, u64::MAX as i128), Live;
+    /// Most memory for all clients together, in bytes or as `10%` of `maxmemory`. The largest are closed. 0 means none.
+    maxmemory_clients: Portion = Portion::Bytes(0), MemoryOrPercent, Live;
     /// What is evicted at the limit.
     maxmemory_policy: MaxmemoryPolicy = MaxmemoryPolicy::NoEviction, OneOf, Live;
     /// Keys compared for each eviction.
@@ -266,7 +268,7 @@ directives! {
 
     /// Milliseconds after which a running script makes other clients get BUSY.
     busy_reply_threshold ["lua-time-limit"]: u64 = 5000, Integer(0, LONG), Live;
-    /// Most memory for the heap of each Lua interpreter.
+    /// Most memory for the heap of each Lua interpreter, and for a reply to `redis.call`.
     script_memory_limit: usize = 1 << 30, Memory(1 << 20, 2 << 30), Live;
     /// Microseconds from which a command enters the slow log. Negative turns it off.
     slowlog_log_slower_than ["commandlog-execution-slower-than"]: i64 = 10000, Integer(-1, LONG), Live;
@@ -286,4 +288,18 @@ directives! {
     stream_node_max_entries: u64 = 100, Integer(0, LONG), Live;
     /// Most bytes in a stream node.
     stream_node_max_bytes: usize = 4096, Memory(0, LONG), Live;
+}
+
+impl Config {
+    /// `maxmemory-clients` in bytes. As in Redis, it is never so low that nobody could raise it.
+    #[inline]
+    pub fn clients_bytes_max(&self) -> usize {
+        let bytes = match self.maxmemory_clients {
+            Portion::Bytes(bytes) => bytes,
+            Portion::Percent(percent) => {
+                self.maxmemory.div_ceil(100).saturating_mul(percent.into())
+            }
+        };
+        if bytes == 0 { usize::MAX } else { bytes.max(128 << 10) as usize }
+    }
 }

@@ -80,6 +80,13 @@ pub struct Primary {
     pub port: u16,
 }
 
+/// A size, or a part of `maxmemory`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Portion {
+    Bytes(u64),
+    Percent(u8),
+}
+
 /// A client is dropped above `hard_bytes`, or after `soft_seconds` above `soft_bytes`. Zero bytes means no limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutputLimit {

@@ -2,7 +2,7 @@
 
 use super::request::Unit;
 use super::table::{Args, CommandResult, Error, Flags, Registered, Special};
-use super::{Engine, Executor, Nesting, Session};
+use super::{Engine, Executor, LongValue, Nesting, Session, Space};
 use crate::codec::resp::Protocol;
 use crate::config::Config;
 use crate::store::journal::{Room, SMALL_WRITE_BYTES};
@@ -32,13 +32,14 @@ impl Engine {
 }
 
 impl Executor {
+    /// False if the command, of about `bytes`, has to wait for memory.
     pub(super) fn admit(
         &mut self,
-        session: &Session,
+        session: &mut Session,
         protocol: Protocol,
         command: &'static Registered,
-        args: Args,
-    ) -> CommandResult {
+        (args, mut bytes): (Args, usize),
+    ) -> Result<bool, Error> {
         let (mut flags, mut lacking) = (command.flags, !command.flags);
         if command.special.contains(Special::GUARDED)
             && !self.config.enable_debug_command.allows(session.client.is_local())
@@ -53,12 +54,17 @@ impl Executor {
                 return Err(Error::new("Command not allowed inside a transaction"));
             } else if command.special.contains(Special::RUNS_QUEUE) {
                 (flags, lacking) = (flags | transaction.flags, lacking | transaction.lacking);
+                bytes = transaction.memory_usage();
             } else if !command.special.contains(Special::UNQUEUED) {
                 flags |= Flags::DENYOOM;
             }
         }
         self.engine.check_permission(session, command, args, Nesting::Alone)?;
-        if self.config.maxmemory != 0 && !self.make_room() && flags.contains(Flags::DENYOOM) {
+        let awaited_bytes = std::mem::take(&mut session.awaited_bytes);
+        session.lacks_memory = false;
+        let has_memory = self.config.maxmemory == 0
+            || self.admit_growth(session, flags, bytes + awaited_bytes)?;
+        if matches!(session.long_value.as_deref(), Some(LongValue::Refused)) {
             return Err(Error::OUT_OF_MEMORY);
         }
         let engine = &self.engine;
@@ -77,7 +83,42 @@ impl Executor {
         if engine.keyspace.is_busy() && !command.flags.contains(Flags::ALLOW_BUSY) {
             return Err(engine.busy_error());
         }
-        Ok(())
+        if !has_memory {
+            session.awaited_bytes = awaited_bytes;
+        }
+        Ok(has_memory)
+    }
+
+    #[inline]
+    fn admit_growth(
+        &mut self,
+        session: &mut Session,
+        flags: Flags,
+        bytes: usize,
+    ) -> Result<bool, Error> {
+        if !flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) {
+            self.notice_excess();
+            return Ok(true);
+        }
+        let space = self.space_for(bytes);
+        session.lacks_memory = space == Space::Lacking;
+        if session.lacks_memory && flags.contains(Flags::DENYOOM) {
+            return Err(Error::OUT_OF_MEMORY);
+        }
+        // A pause also stops eviction. What it holds will come here again, and the rest go on.
+        Ok(space != Space::Awaited || self.engine.gate.stops_writes(self.now_ms()))
+    }
+
+    /// Whether the argument after `leading`, of `count` in all, may be taken aside as it arrives.
+    pub fn takes_long_value(&self, session: &Session, leading: &[&[u8]], count: usize) -> bool {
+        // A transaction and the monitors need the argument itself.
+        if session.transaction.is_some() || !self.engine.monitoring.monitors.is_empty() {
+            return false;
+        }
+        let mut args = leading.to_vec();
+        args.resize(count, b"");
+        (self.engine.registry.resolve(&args))
+            .is_ok_and(|command| command.long_value.map(usize::from) == Some(leading.len()))
     }
 
     /// Whether the log has room for what a unit may write. It may have in a moment.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::clients::{Client, Waiter, Waiting};
+use super::clients::{Client, Excess, Waiter, Waiting};
 use super::data::Wait;
 use super::table::{Error, Flags, Registered};
 use super::{Context, Executor, Suspension};
@@ -58,7 +58,7 @@ impl Context<'_> {
             } else {
                 reply.null_array()
             }
-            client.answer(&reply.bytes, 0);
+            client.answer(reply.bytes, 0);
         }
         is_withdrawn
     }
@@ -94,6 +94,9 @@ impl Context<'_> {
         } else if !*finished {
             let args: Vec<&[u8]> = waiter.args.iter().map(|arg| &**arg).collect();
             let own_reply = std::mem::replace(self.reply, Reply::new(waiter.protocol));
+            if let hard_bytes @ 1.. = self.config.client_output_buffer_limit.normal.hard_bytes {
+                self.reply.bound.limit_bytes = hard_bytes as usize;
+            }
             self.notes.ready_key = Some(ready_key.into());
             if waiter.command.flags.contains(Flags::WRITE) && self.engine.standing.is_replica() {
                 self.reply.error("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
@@ -114,7 +117,11 @@ impl Context<'_> {
                 return false;
             }
             *finished = true;
-            waiter.client.answer_blocked(&reply.bytes, self.db.effects.gate, batch.unwrap_or(0));
+            if reply.overflow.is_some() {
+                waiter.client.close_for(Excess::Output);
+            } else {
+                waiter.client.answer_blocked(reply.bytes, self.db.effects.gate, batch.unwrap_or(0));
+            }
         }
         let registration = Interested::Waiter(waiter.clone());
         waiter.keys.iter().for_each(|key| self.db.remove_interest(key, &registration));

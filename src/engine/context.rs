@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::data::Notes;
 use super::handlers::Handler;
 use super::monitoring::{LaneStats, monitor_line};
+use super::outbox::{Message, Outbox};
 use super::suspension::Offloaded;
 use super::table::{Args, CommandResult, Error, Flags, Registered, Special};
 use super::{Admin, DataContext, Engine, Nesting, Origin, Session, Suspension};
@@ -27,8 +28,6 @@ impl Host for NoHost {
     fn serve_others(&mut self) {}
 }
 
-type AfterCommit = Box<dyn FnOnce(&Engine, u64)>;
-
 /// One atomic unit: a command, with all that it calls. Its shards stay locked until it ends, so a
 /// command never locks the keyspace itself; its table entry says what it needs.
 pub struct Context<'a> {
@@ -45,8 +44,7 @@ pub struct Context<'a> {
     host: &'a mut dyn Host,
     lane: usize,
     pub(super) notes: Notes,
-    /// Each with the number of notifications that come before it.
-    after_commit: Vec<(usize, AfterCommit)>,
+    pub(super) outbox: Option<Box<Outbox>>,
     pub(super) suspension: Option<Suspension>,
     pub(super) offloaded: Vec<Offloaded>,
     /// The first error of any command in this unit.
@@ -81,7 +79,7 @@ impl<'a> Context<'a> {
             host,
             lane,
             notes: Notes::default(),
-            after_commit: Vec::new(),
+            outbox: None,
             suspension: None,
             offloaded: Vec::new(),
             first_error: None,
@@ -91,21 +89,14 @@ impl<'a> Context<'a> {
     /// As much of this as a data command sees.
     #[inline]
     pub fn data(&mut self) -> DataContext<'_, 'a> {
-        let Context { db, reply, config, session, nesting, notes, .. } = self;
-        let (origin, user) = (session.origin, session.user.as_deref());
-        DataContext { db, reply, config, nesting: *nesting, origin, user, notes }
+        let Context { engine, db, reply, config, session, nesting, notes, .. } = self;
+        DataContext { db, reply, config, nesting: *nesting, engine, session, notes }
     }
 
     /// Whether this is a log or a primary, whose commands are applied whatever the limits say.
     #[inline]
     pub fn must_obey(&self) -> bool {
         self.session.origin != Origin::Client
-    }
-
-    /// Runs `action` once the unit is in the journal, with its shards still held. It gets the batch
-    /// that has to be released before anyone may learn of what this client has done.
-    pub fn after_commit(&mut self, action: impl FnOnce(&Engine, u64) + 'static) {
-        self.after_commit.push((self.db.effects.notifications.len(), Box::new(action)));
     }
 
     /// For a script past its time: lets this worker's other clients get BUSY or kill it.
@@ -136,6 +127,9 @@ impl<'a> Context<'a> {
         }
         self.account(command, args, invoked.failed, clock::unix_us() - started_us);
         (self.nesting, self.db.writing, self.notes.logged) = (outer, writing, true);
+        if nesting == Nesting::Script && self.has_announcements() {
+            self.bound_announcements();
+        }
         !invoked.failed
     }
 
@@ -185,11 +179,16 @@ impl<'a> Context<'a> {
         if invoked.needs_logging && verbatim.is_none() {
             self.db.log(args);
         }
-        if self.session.origin != Origin::Log {
+        if self.session.origin != Origin::Log && !(invoked.failed && self.runs_again()) {
             self.account(command, args, invoked.failed, clock.lap_us());
         }
         self.session.db = self.db.index;
         verbatim
+    }
+
+    /// Whether the command has failed only to wait for memory. See [`DataContext::check_growth`].
+    pub(super) fn runs_again(&self) -> bool {
+        self.session.awaited_bytes != 0
     }
 
     /// Shows a command to the monitors, once they may know of what it does.
@@ -201,7 +200,7 @@ impl<'a> Context<'a> {
         {
             let client = (self.nesting != Nesting::Script).then_some(&*self.session.client);
             let line = monitor_line(client, self.db.index, &command.redacted(args));
-            self.after_commit(move |engine, gate| engine.monitoring.monitors.show(&line, gate));
+            self.send(Message::Monitored(line));
         }
     }
 
@@ -225,9 +224,11 @@ impl<'a> Context<'a> {
         let failed = result.is_err();
         if let Err(error) = result {
             self.reply.bytes.truncate(reply_start);
-            self.reply.error(error.text());
-            if !std::mem::take(&mut self.error_counted) {
-                self.engine.stats.count_error(error.text());
+            if !self.runs_again() {
+                self.reply.error(error.text());
+                if !std::mem::take(&mut self.error_counted) {
+                    self.engine.stats.count_error(error.text());
+                }
             }
             self.first_error.get_or_insert(error);
         }
@@ -273,28 +274,10 @@ impl<'a> Context<'a> {
     #[inline]
     pub fn commit(&mut self, verbatim: Option<&[u8]>) -> Option<u64> {
         let batch = self.db.commit(self.lane, verbatim);
-        if !self.db.effects.notifications.is_empty() || !self.after_commit.is_empty() {
+        if self.has_announcements() {
             self.announce();
         }
         batch
-    }
-
-    #[cold]
-    fn announce(&mut self) {
-        let gate =
-            if self.db.holds_readers() { self.db.effects.gate.max(self.session.gate) } else { 0 };
-        let (engine, enabled) = (self.engine, self.config.notify_keyspace_events);
-        let mut notifications = self.db.effects.notifications.drain(..).enumerate().peekable();
-        let mut notify_until = |end: usize| {
-            while let Some((_, notification)) = notifications.next_if(|&(at, _)| at < end) {
-                engine.pubsub.notify(&notification, enabled, gate);
-            }
-        };
-        for (notified, action) in self.after_commit.drain(..) {
-            notify_until(notified);
-            action(engine, gate);
-        }
-        notify_until(usize::MAX);
     }
 
     /// Ends the unit. Returns its own batch, if it recorded anything.

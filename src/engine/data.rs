@@ -1,20 +1,19 @@
 //! All that a data command can reach: its locked keys, its reply and the settings.
 
-use super::acl::User;
-use super::table::{Args, CommandResult, Registered};
-use super::{Nesting, Origin};
+use super::table::{Args, CommandResult, Error, Registered};
+use super::{Engine, LongValue, Nesting, Origin, Session};
 use crate::codec::resp::Reply;
 use crate::config::Config;
 use crate::store::keyspace::{DbKey, View};
-use crate::types::Kind;
+use crate::types::{Kind, Rope};
 
 pub struct DataContext<'a, 'view> {
     pub db: &'a mut View<'view>,
     pub reply: &'a mut Reply,
     pub config: &'a Config,
     pub nesting: Nesting,
-    pub(super) origin: Origin,
-    pub(super) user: Option<&'a User>,
+    pub(super) engine: &'a Engine,
+    pub(super) session: &'a mut Session,
     pub(super) notes: &'a mut Notes,
 }
 
@@ -65,7 +64,36 @@ impl DataContext<'_, '_> {
     /// Whether this is a log or a primary, whose commands are applied whatever the limits say.
     #[inline]
     pub fn must_obey(&self) -> bool {
-        self.origin != Origin::Client
+        self.session.origin != Origin::Client
+    }
+
+    /// For a command that is about to take far more memory than its request did, before it changes
+    /// anything. If this fails and it can wait, it runs again once keys have been evicted for it.
+    #[inline]
+    pub fn check_growth(&mut self, bytes: usize) -> CommandResult {
+        const UNCHECKED_BYTES_MAX: usize = 1 << 20;
+        if bytes <= UNCHECKED_BYTES_MAX
+            || self.must_obey()
+            || self.engine.can_take(self.config, bytes)
+        {
+            return Ok(());
+        } else if self.can_wait() {
+            self.session.awaited_bytes = bytes;
+        }
+        Err(Error::OUT_OF_MEMORY)
+    }
+
+    #[inline]
+    pub fn has_long_value(&self) -> bool {
+        self.session.long_value.is_some()
+    }
+
+    /// The real value of the argument that the row's `long_value` names, if it was taken aside.
+    /// The command then has to log itself.
+    pub fn take_long_value(&mut self) -> Option<Rope> {
+        let LongValue::Kept(rope) = *self.session.long_value.take()? else { return None };
+        self.log_nothing();
+        Some(rope)
     }
 
     /// False inside a transaction or a script, and for the server's own sessions.
@@ -99,7 +127,8 @@ impl DataContext<'_, '_> {
 
     /// For a command that reads keys which its arguments do not name, as SORT's patterns do.
     pub fn may_read_any_key(&self, args: Args) -> bool {
-        let Some(user) = self.user.filter(|user| !user.is_unrestricted()) else { return true };
+        let user = self.session.user.as_deref();
+        let Some(user) = user.filter(|user| !user.is_unrestricted()) else { return true };
         self.notes.command.is_some_and(|command| user.rules().allows_reading_any_key(command, args))
     }
 }

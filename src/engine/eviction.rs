@@ -1,105 +1,160 @@
-//! Keeps memory under `maxmemory`, by evicting the best of the keys sampled lately.
+//! Keeps memory under `maxmemory`: when to evict, and which commands wait for it.
+//!
+//! A command that may take memory runs only once memory is under the ceiling. That is `maxmemory`,
+//! except after the limit was lowered: the ceiling then follows memory down, so that writers pay
+//! for what they add while the workers evict the rest between their turns.
 
 use std::time::{Duration, Instant};
 
 use super::Executor;
-use crate::config::MaxmemoryPolicy as Policy;
-use crate::store::keyspace::{DbKey, Entry, SHARDS, ShardSet, UsageClock};
+use super::budget::margin_bytes;
+use crate::base::memory;
+use crate::config::MaxmemoryPolicy;
+use crate::store::keyspace::pending_free;
 
-const CANDIDATES_MAX: usize = 16;
-/// After this long a command goes ahead, and later ones and the timer go on evicting.
-const EVICTION_TIME_MAX: Duration = Duration::from_micros(500);
+/// After this long a worker turns to its other clients.
+const SLICE: Duration = Duration::from_micros(500);
+/// How soon it looks again at whatever stopped it.
+const BLOCKED_RETRY: Duration = Duration::from_millis(2);
+/// Writers wait while this much, or 1/32 of the limit, is past the limit and yet to be freed.
+const UNFREED_BYTES_MAX: usize = 4 << 20;
 
-/// Sampled keys with their scores, the best to evict last.
-#[derive(Default)]
-pub struct Candidates(Vec<(u64, DbKey)>);
+/// The answer to whatever needs memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Space {
+    Enough,
+    /// It is being made.
+    Awaited,
+    /// Nothing can be evicted, and nothing is about to be freed.
+    Lacking,
+}
 
-impl Candidates {
-    fn offer(&mut self, score: u64, db: usize, key: &[u8]) {
-        let place = self.0.partition_point(|&(other, _)| other < score);
-        let is_known = self.0.iter().any(|(_, known)| known.db == db && *known.key == *key);
-        if !is_known && (place > 0 || self.0.len() < CANDIDATES_MAX) {
-            self.0.insert(place, (score, DbKey { db, key: key.into() }));
-            self.0.drain(..self.0.len().saturating_sub(CANDIDATES_MAX));
-        }
+/// How eviction stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Headway {
+    Done,
+    Going,
+    /// By a pause, a script, the log, a snapshot, or memory that is about to be freed.
+    Blocked,
+    Exhausted,
+}
+
+pub(super) struct Eviction {
+    ceiling_bytes: usize,
+    /// Towards the limit itself.
+    headway: Headway,
+}
+
+impl Default for Eviction {
+    fn default() -> Self {
+        Eviction { ceiling_bytes: usize::MAX, headway: Headway::Done }
     }
-}
-
-fn is_volatile(policy: Policy) -> bool {
-    matches!(
-        policy,
-        Policy::VolatileLru | Policy::VolatileLfu | Policy::VolatileRandom | Policy::VolatileTtl
-    )
-}
-
-/// Higher goes first. `None` if the policy spares the key.
-fn score(policy: Policy, clock: UsageClock, entry: &Entry) -> Option<u64> {
-    let expiry_ms = entry.expiry_ms();
-    Some(match policy {
-        Policy::NoEviction => return None,
-        _ if is_volatile(policy) && expiry_ms.is_none() => return None,
-        Policy::VolatileLru | Policy::AllkeysLru => clock.idle_seconds(entry.usage()).into(),
-        Policy::VolatileLfu | Policy::AllkeysLfu => {
-            (u8::MAX - clock.frequency(entry.usage())).into()
-        }
-        Policy::VolatileTtl => i64::MAX.abs_diff(expiry_ms?),
-        Policy::VolatileRandom | Policy::AllkeysRandom => 0,
-    })
 }
 
 impl Executor {
-    /// Evicts while memory is over the limit. False if it is and nothing can be evicted.
-    pub fn make_room(&mut self) -> bool {
-        let mut started = None;
-        while self.engine.is_out_of_memory(&self.config) {
-            let engine = &self.engine;
-            let has_to_wait = engine.standing.is_loading()
-                || engine.keyspace.is_busy()
-                || engine.gate.stops_writes(self.now_ms())
-                || engine.journal.is_congested(self.lane);
-            if self.config.maxmemory_policy == Policy::NoEviction {
-                return false;
-            } else if has_to_wait
-                || started.get_or_insert_with(Instant::now).elapsed() > EVICTION_TIME_MAX
-            {
-                break;
-            } else if !self.evict_one() {
-                return false;
+    /// Evicts for a slice of time, if memory is over the limit.
+    pub fn make_room(&mut self) {
+        self.engine.journal.fit_to_memory(self.config.maxmemory as usize);
+        match self.engine.memory_limit(&self.config) {
+            Some(limit) if !self.engine.standing.is_loading() => {
+                self.eviction.headway = self.evict_down_to(limit);
+                self.lower_ceiling(limit);
             }
+            _ => self.eviction = Eviction::default(),
         }
-        true
     }
 
-    /// False if there is no candidate. One that was used since it was sampled is only dropped.
-    fn evict_one(&mut self) -> bool {
-        let (policy, wanted) = (self.config.maxmemory_policy, self.config.maxmemory_samples);
-        let mut candidates = std::mem::take(&mut self.candidates);
-        let (first, mut sampled) = (fastrand::usize(..SHARDS), 0);
-        for shard in (first..first + SHARDS).map(|shard| shard % SHARDS) {
-            self.atomically(ShardSet::only(shard), |cx| {
-                cx.db.sample(shard, is_volatile(policy), wanted, |db, entry| {
-                    if let Some(score) = score(policy, cx.db.usage_clock(), entry) {
-                        candidates.offer(score, db, entry.key());
-                        sampled += 1;
-                    }
-                });
-            });
-            if sampled >= wanted {
-                break;
+    /// When [`Executor::make_room`] has more to do.
+    #[inline]
+    pub fn eviction_timeout(&self) -> Option<Duration> {
+        match self.eviction.headway {
+            Headway::Going => Some(Duration::ZERO),
+            Headway::Blocked => Some(BLOCKED_RETRY),
+            Headway::Done | Headway::Exhausted => None,
+        }
+    }
+
+    /// For a command that takes no memory: it begins eviction, and never waits for it.
+    #[inline]
+    pub(super) fn notice_excess(&mut self) {
+        if self.eviction.headway == Headway::Done
+            && memory::used_bytes() > self.config.maxmemory as usize
+            && self.engine.counted_bytes() > self.config.maxmemory as usize
+        {
+            self.make_room();
+        }
+    }
+
+    /// Makes room for something that takes about `bytes` more.
+    #[inline]
+    pub fn space_for(&mut self, bytes: usize) -> Space {
+        let Some(limit) = self.engine.memory_limit(&self.config) else { return Space::Enough };
+        let ahead_bytes = bytes.saturating_sub(margin_bytes(limit));
+        if memory::used_bytes() + ahead_bytes <= limit {
+            self.eviction.ceiling_bytes = limit;
+            return Space::Enough;
+        }
+        self.make_space(limit, ahead_bytes)
+    }
+
+    /// `ahead_bytes` have to be free under the limit, since the margin does not cover them.
+    fn make_space(&mut self, limit: usize, ahead_bytes: usize) -> Space {
+        if self.engine.standing.is_loading() {
+            return Space::Enough;
+        } else if ahead_bytes > limit {
+            return Space::Lacking;
+        }
+        self.notice_excess();
+        self.lower_ceiling(limit);
+        // Above the limit, each write evicts something, or learns that it cannot.
+        let target_bytes = limit.max(self.eviction.ceiling_bytes - 1) - ahead_bytes;
+        match self.evict_down_to(target_bytes) {
+            Headway::Done if self.is_freeing_behind(limit) => Space::Awaited,
+            Headway::Done => Space::Enough,
+            Headway::Exhausted => Space::Lacking,
+            headway => {
+                self.eviction.headway = headway;
+                Space::Awaited
             }
         }
-        let best = candidates.0.pop();
-        self.candidates = candidates;
-        let Some((sampled_score, DbKey { db, key })) = best else { return false };
-        self.atomically(ShardSet::of_key(&key), |cx| {
-            let clock = cx.db.usage_clock();
-            cx.db.index = db;
-            let may_write =
-                !cx.engine.gate.stops_writes(cx.db.now_ms) && !cx.db.snapshot_is_behind();
-            may_write
-                && cx.engine.is_out_of_memory(cx.config)
-                && cx.db.evict(&key, |entry| score(policy, clock, entry) >= Some(sampled_score))
-        });
-        true
+    }
+
+    fn lower_ceiling(&mut self, limit: usize) {
+        let ceiling_bytes = &mut self.eviction.ceiling_bytes;
+        *ceiling_bytes = self.engine.counted_bytes().min(*ceiling_bytes).max(limit);
+    }
+
+    fn is_freeing_behind(&self, limit: usize) -> bool {
+        let (unfreed_bytes, allowed_bytes) = (pending_free().1, UNFREED_BYTES_MAX.max(limit / 32));
+        unfreed_bytes > allowed_bytes
+            && self.engine.counted_bytes() + unfreed_bytes > limit + allowed_bytes
+    }
+
+    fn evict_down_to(&mut self, target_bytes: usize) -> Headway {
+        let mut started = None;
+        loop {
+            // Read first: what has been freed by the next line is then either seen or waited for.
+            let (unfreed_objects, unfreed_bytes) = pending_free();
+            if self.engine.counted_bytes() <= target_bytes {
+                return Headway::Done;
+            }
+            // A flushed table is freed without being measured, and may well be enough.
+            let is_flushing = unfreed_objects > 0 && unfreed_bytes == 0;
+            let headway = if self.config.maxmemory_policy == MaxmemoryPolicy::NoEviction {
+                Headway::Exhausted
+            } else if is_flushing || self.engine.journal.is_congested(self.lane) {
+                Headway::Blocked
+            } else if started.get_or_insert_with(Instant::now).elapsed() > SLICE {
+                return Headway::Going;
+            } else {
+                self.evict_one(target_bytes)
+            };
+            match headway {
+                Headway::Going => {}
+                Headway::Exhausted if unfreed_objects > 0 => return Headway::Blocked,
+                Headway::Exhausted if self.engine.counted_bytes() <= target_bytes => {}
+                stopped => return stopped,
+            }
+        }
     }
 }

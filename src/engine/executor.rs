@@ -2,17 +2,20 @@
 
 use std::sync::Arc;
 
-use super::eviction::Candidates;
+use super::eviction::Eviction;
 use super::monitoring::LaneStats;
 use super::request::Unit;
-use super::table::{Args, Error, Registered, Special, Unresolved};
+use super::table::{Args, Error, Flags, Registered, Special, Unresolved};
+use super::victims::Candidates;
 use super::{Admin, Context, Engine, Host, Origin, Replies, Request, Session, Suspension};
 use crate::base::clock::LapClock;
-use crate::codec::resp::Reply;
+use crate::codec::resp::{Overflow, Reply};
 use crate::config::Config;
 use crate::store::keyspace::{
     DbKey, Effects, Expiry, Interested, Locked, ShardSet, Upcoming, View,
 };
+
+const REPLY_TOO_LARGE: Error = Error::fixed("OOM the reply is too large for 'maxmemory'.");
 
 pub enum Step {
     Done,
@@ -45,6 +48,7 @@ pub struct Executor {
     pub(super) recorded: bool,
     pub(super) stale_interests: Vec<(DbKey, Interested)>,
     pub(super) candidates: Candidates,
+    pub(super) eviction: Eviction,
     pub(super) last_error: Option<Error>,
 }
 
@@ -62,6 +66,7 @@ impl Executor {
             recorded: false,
             stale_interests: Vec::new(),
             candidates: Candidates::default(),
+            eviction: Eviction::default(),
             last_error: None,
         }
     }
@@ -104,6 +109,7 @@ impl Executor {
     }
 
     /// Runs a request and appends its reply. `raw` is the request as canonical RESP, if at hand.
+    /// The caller closes the client if that leaves `reply` with an overflow.
     #[inline]
     pub fn execute(
         &mut self,
@@ -121,6 +127,12 @@ impl Executor {
                 self.refuse(session, reply, request, error);
                 Step::Done
             });
+        if session.long_value.is_some() && !matches!(step, Step::Later) {
+            session.long_value = None;
+        }
+        if reply.overflow.is_some() {
+            self.drop_overflowed(session, reply, reply_start, request);
+        }
         if session.replies != Replies::On && !matches!(step, Step::Later) {
             if !request
                 .command
@@ -153,15 +165,17 @@ impl Executor {
     ) -> Result<Step, Error> {
         let command = request.command.map_err(|unresolved| unresolved.error(args))?;
         session.last_command = Some(command);
-        if session.origin == Origin::Client {
-            self.admit(session, reply.protocol, command, args)?;
+        let bytes = raw.map_or_else(|| args.iter().map(|arg| arg.len()).sum(), <[u8]>::len);
+        if session.origin == Origin::Client
+            && !self.admit(session, reply.protocol, command, (args, bytes))?
+        {
+            return Ok(Step::Later);
         }
-        if self.enqueue(session, command, args, request.shards)? {
+        if self.enqueue(session, command, (args, bytes), request.shards)? {
             reply.raw(b"+QUEUED\r\n");
             return Ok(Step::Done);
         }
-        let bytes = raw.map_or_else(|| args.iter().map(|arg| arg.len()).sum(), <[u8]>::len);
-        let unit = Unit::of(command, request.shards, bytes, session);
+        let unit = Unit::of(command, request.shards, bytes + session.long_value_bytes(), session);
         if session.origin == Origin::Client && !self.has_room_for(&unit)? {
             return Ok(Step::Later);
         }
@@ -174,14 +188,14 @@ impl Executor {
         &self,
         session: &mut Session,
         command: &'static Registered,
-        args: Args,
+        (args, bytes): (Args, usize),
         shards: ShardSet,
     ) -> Result<bool, Error> {
         let is_queued = !command.special.contains(Special::UNQUEUED);
         let Some(transaction) = session.transaction.as_mut().filter(|_| is_queued) else {
             return Ok(false);
         };
-        let is_full = transaction.memory_usage() > self.config.client_query_buffer_limit;
+        let is_full = transaction.memory_usage() + bytes > self.config.client_query_buffer_limit;
         if is_full && session.origin == Origin::Client {
             return Err(Error::new("the transaction exceeds client-query-buffer-limit"));
         }
@@ -228,10 +242,37 @@ impl Executor {
         self.recorded |= !cx.db.effects.ready.is_empty();
         self.recorded |= cx.finish(verbatim).is_some();
         match cx.first_error.take() {
+            Some(_) if cx.runs_again() => return Ok(Step::Later),
             Some(error) => self.last_error = Some(error),
             None => cx.session.advance_feed(),
         }
         Ok(cx.suspension.take().map_or(Step::Done, Step::Suspended))
+    }
+
+    /// Frees a reply that was cut short. Its client can go on if it wanted none, or if the command
+    /// only read and can be answered with an error.
+    #[cold]
+    fn drop_overflowed(
+        &self,
+        session: &Session,
+        reply: &mut Reply,
+        start: usize,
+        request: Request,
+    ) {
+        let overflow = reply.overflow;
+        reply.discard_from(start);
+        let command = request.command.ok();
+        let is_muted = session.replies != Replies::On
+            && !command
+                .is_some_and(|command| command.special.contains(Special::ANSWERS_BY_MESSAGE));
+        if overflow == Some(Overflow::Room)
+            && command.is_some_and(|command| command.flags.contains(Flags::READONLY))
+        {
+            self.engine.stats.count_error(REPLY_TOO_LARGE.text());
+            reply.error(REPLY_TOO_LARGE.text());
+        } else if !is_muted {
+            reply.overflow = overflow;
+        }
     }
 
     #[cold]

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use ahash::{AHashMap, AHashSet};
 use parking_lot::RwLock;
 
+use super::outbox::Courier;
+use super::session::registration_bytes;
 use crate::base::glob;
 use crate::codec::resp::{Protocol, Reply};
 use crate::config::KeyspaceEvents;
@@ -39,13 +41,19 @@ pub struct PubSub {
 #[derive(Default)]
 pub struct Subscriptions {
     names: [AHashSet<Box<[u8]>>; 3],
-    total: usize,
+    /// The memory that they take.
+    bytes: usize,
 }
 
 impl Subscriptions {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.total == 0
+        self.bytes == 0
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// Channels, patterns and shard channels.
@@ -68,7 +76,7 @@ impl PubSub {
         name: &[u8],
     ) {
         if own.names[space as usize].insert(name.into()) {
-            own.total += 1;
+            own.bytes += registration_bytes(name);
             let subscriber = Subscriber { client: Arc::clone(client), protocol };
             self.tables.write()[space as usize]
                 .entry(name.into())
@@ -85,7 +93,7 @@ impl PubSub {
         name: &[u8],
     ) {
         if own.names[space as usize].remove(name) {
-            own.total -= 1;
+            own.bytes -= registration_bytes(name);
             let table = &mut self.tables.write()[space as usize];
             if let Some(subscribers) = table.get_mut(name) {
                 subscribers.remove(&client.id);
@@ -151,9 +159,8 @@ impl PubSub {
         count
     }
 
-    /// Sends a message once batch `gate` is released, and returns to how many.
-    pub fn publish(&self, space: Space, channel: &[u8], message: &[u8], gate: u64) -> usize {
-        let mut count = 0;
+    pub(super) fn publish(&self, space: Space, channel: &[u8], message: &[u8], courier: &Courier) {
+        let hard_bytes = courier.config.client_output_buffer_limit.pubsub.hard_bytes;
         self.audience(space, channel, |pattern, subscribers| {
             let mut frame = Reply::default();
             match pattern {
@@ -163,28 +170,21 @@ impl PubSub {
             }
             for Subscriber { client, protocol } in subscribers.values() {
                 frame.bytes[0] = if *protocol == Protocol::Resp3 { b'>' } else { b'*' };
-                client.push(&frame.bytes, gate);
+                courier.deliver(client, &frame.bytes, hard_bytes);
             }
-            count += subscribers.len();
         });
-        count
     }
 
-    /// Publishes a keyspace event, to be sent once batch `gate` is released.
-    pub fn notify(
-        &self,
-        Notification { event, key }: &Notification,
-        enabled: KeyspaceEvents,
-        gate: u64,
-    ) {
+    /// Publishes a keyspace event.
+    pub(super) fn notify(&self, Notification { event, key }: &Notification, courier: &Courier) {
         let name = event.name.as_bytes();
         for (class, prefix, subject, message) in [
             (KeyspaceEvents::KEYSPACE, "keyspace", &*key.key, name),
             (KeyspaceEvents::KEYEVENT, "keyevent", name, &*key.key),
         ] {
-            if enabled.contains(class) {
+            if courier.config.notify_keyspace_events.contains(class) {
                 let channel = [format!("__{prefix}@{}__:", key.db).as_bytes(), subject].concat();
-                self.publish(Space::Channel, &channel, message, gate);
+                self.publish(Space::Channel, &channel, message, courier);
             }
         }
     }

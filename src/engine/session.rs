@@ -11,8 +11,18 @@ use super::clients::{Client, Status};
 use super::pubsub::Subscriptions;
 use super::table::{Args, Flags, Registered};
 use super::{Engine, Feed};
+use crate::base::buffer;
+use crate::base::memory::Overhead;
 use crate::codec::resp::Protocol;
 use crate::store::keyspace::{DbKey, Interested, ShardSet};
+use crate::types::Rope;
+
+/// What the server's tables take for a watched key or a subscription, besides copies of its name.
+const REGISTRATION_OVERHEAD_BYTES: usize = 128;
+
+pub(super) fn registration_bytes(name: &[u8]) -> usize {
+    2 * name.len() + REGISTRATION_OVERHEAD_BYTES
+}
 
 /// What a command runs inside of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +52,13 @@ pub enum Replies {
     SkipThis,
 }
 
+/// A long argument of the next request, which was taken aside while it arrived.
+pub enum LongValue {
+    Kept(Rope),
+    /// There was no memory for it.
+    Refused,
+}
+
 pub struct Session {
     pub client: Arc<Client>,
     pub origin: Origin,
@@ -50,7 +67,13 @@ pub struct Session {
     pub user: Option<Arc<User>>,
     pub authenticated: bool,
     pub transaction: Option<Transaction>,
+    pub long_value: Option<Box<LongValue>>,
+    /// Whether the running command was admitted with memory over the limit and nothing to evict.
+    pub lacks_memory: bool,
+    /// What the next command has asked to be made free, before it runs again.
+    pub(super) awaited_bytes: usize,
     pub watched: Vec<DbKey>,
+    watched_bytes: usize,
     /// Set, by any thread, when a watched key changes.
     pub watch_broken: Arc<AtomicBool>,
     pub subscriptions: Subscriptions,
@@ -92,7 +115,11 @@ impl Session {
             user: None,
             authenticated: true,
             transaction: None,
+            long_value: None,
+            lacks_memory: false,
+            awaited_bytes: 0,
             watched: Vec::new(),
+            watched_bytes: 0,
             watch_broken: Arc::default(),
             subscriptions: Subscriptions::default(),
             replies: Replies::On,
@@ -130,8 +157,26 @@ impl Session {
         }
     }
 
+    #[inline]
+    pub fn long_value_bytes(&self) -> usize {
+        if let Some(LongValue::Kept(rope)) = self.long_value.as_deref() { rope.len() } else { 0 }
+    }
+
+    /// What it holds for its client.
+    #[inline]
+    pub fn memory_usage(&self) -> usize {
+        let queued_bytes = self.transaction.as_ref().map_or(0, Transaction::memory_usage);
+        queued_bytes + self.long_value_bytes() + self.watched_bytes + self.subscriptions.bytes()
+    }
+
+    pub fn note_watched(&mut self, key: DbKey) {
+        self.watched_bytes += registration_bytes(&key.key);
+        self.watched.push(key);
+    }
+
     pub fn unwatch(&mut self) {
         if !self.watched.is_empty() {
+            self.watched_bytes = 0;
             let watcher = Interested::Watcher(std::mem::take(&mut self.watch_broken));
             self.stale_interests.extend(self.watched.drain(..).map(|key| (key, watcher.clone())));
         }
@@ -145,7 +190,7 @@ impl Session {
         status.last_active_ms = now_ms;
         status.last_command = self.last_command.map(|command| command.name);
         status.queued =
-            self.transaction.as_ref().map(|queued| (queued.count(), queued.bytes.len()));
+            self.transaction.as_ref().map(|queued| (queued.count(), queued.memory_usage()));
         status.subscriptions = self.subscriptions.counts();
         if status.user.as_ref().map(Arc::as_ptr) != self.user.as_ref().map(Arc::as_ptr) {
             status.user.clone_from(&self.user);
@@ -161,6 +206,7 @@ pub struct Transaction {
     commands: Vec<(&'static Registered, usize)>,
     arg_lens: Vec<usize>,
     bytes: Vec<u8>,
+    spare: Overhead,
     /// The flags that any of the commands has, and those that any lacks.
     pub(super) flags: Flags,
     pub(super) lacking: Flags,
@@ -174,7 +220,7 @@ impl Transaction {
         self.commands.push((command, args.len()));
         for arg in args {
             self.arg_lens.push(arg.len());
-            self.bytes.extend_from_slice(arg);
+            buffer::extend(&mut self.bytes, arg, &mut self.spare);
         }
         self.flags |= command.flags;
         self.lacking |= !command.flags;

@@ -13,12 +13,10 @@ use super::pubsub::PubSub;
 use super::standing::Standing;
 use super::table::{Error, Registry};
 use crate::base::doorbell::Doorbell;
-use crate::base::memory;
 use crate::config::{Config, Settings};
 use crate::script::Scripts;
 use crate::store::journal::Journal;
-use crate::store::keyspace::{Keyspace, pending_free};
-use crate::types::chunk;
+use crate::store::keyspace::Keyspace;
 
 pub struct Engine {
     pub settings: Arc<Settings>,
@@ -81,32 +79,11 @@ impl Engine {
 
     /// Call this once the server is built, before any data is loaded.
     pub fn note_startup_memory(&self) {
-        self.startup_bytes
-            .store(memory::used_bytes().saturating_sub(self.memory_not_counted()), SeqCst);
+        self.startup_bytes.store(self.counted_bytes(), SeqCst);
     }
 
     pub fn startup_bytes(&self) -> usize {
         self.startup_bytes.load(SeqCst)
-    }
-
-    /// Memory that is neither there from the start nor a declared buffer.
-    pub fn dataset_bytes(&self) -> usize {
-        memory::used_bytes().saturating_sub(self.startup_bytes() + self.memory_not_counted())
-    }
-
-    /// Memory that does not count towards `maxmemory`, since evicting would only add to it: log and
-    /// snapshot buffers, and values that are already on their way out.
-    pub fn memory_not_counted(&self) -> usize {
-        memory::overhead_bytes() + chunk::retained_bytes() + pending_free().1
-    }
-
-    #[inline]
-    pub fn is_out_of_memory(&self, config: &Config) -> bool {
-        let (used, limit) = (memory::used_bytes(), config.maxmemory as usize);
-        limit != 0
-            && used > limit
-            && used.saturating_sub(self.memory_not_counted()) > limit
-            && !(config.replica_ignore_maxmemory && self.standing.is_replica())
     }
 }
 

@@ -63,7 +63,7 @@ impl Parked {
             reply.bytes.clear();
             reply.error(error.text());
         }
-        client.answer(&reply.bytes, 0);
+        client.answer(reply.bytes, 0);
     }
 }
 

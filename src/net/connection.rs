@@ -1,4 +1,4 @@
-//! One client's connection: its buffers, its waits and its limits.
+//! One client's connection: its buffers and its waits.
 
 use std::sync::Arc;
 
@@ -7,18 +7,15 @@ use rustls::ServerConnection;
 use super::crew::Crew;
 use super::output::Output;
 use super::tls;
+use crate::base::buffer;
+use crate::base::memory::Overhead;
 use crate::codec::resp::RequestParser;
-use crate::config::{Config, OutputLimit};
 use crate::engine::clients::{Answer, Client, Role, Waiting};
 use crate::engine::table::Error;
 use crate::engine::{Executor, Session, Suspension};
 
 /// A connection that cannot run its commands is not read from beyond this.
 pub const INPUT_BACKLOG_BYTES_MAX: usize = 1 << 20;
-/// An idle connection's buffers shrink to this.
-const IDLE_BUFFER_BYTES_MAX: usize = 1024;
-/// A buffer that one large request or reply has stretched past this is not kept.
-const KEPT_BUFFER_BYTES_MAX: usize = 8 << 20;
 
 /// Why a connection stopped running commands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +36,15 @@ pub struct Connection {
     /// How much of `input` has been run.
     pub consumed: usize,
     pub parser: RequestParser,
+    /// How much of the session's long value has yet to arrive.
+    pub upload_bytes_left: usize,
     pub output: Output,
+    /// Commands stop while this much is unsent.
+    pub unsent_bytes_max: usize,
+    /// The capacity of the buffers that is not in use.
+    pub spare: Overhead,
+    /// What `input` has grown to, until it is accounted for.
+    pub input_growth: Overhead,
     pub tls: Option<Box<ServerConnection>>,
     pub suspension: Option<Suspension>,
     /// The start of a reply that another thread will finish.
@@ -65,7 +70,11 @@ impl Connection {
             input: Vec::new(),
             consumed: 0,
             parser: RequestParser::default(),
+            upload_bytes_left: 0,
             output: Output::default(),
+            unsent_bytes_max: usize::MAX,
+            spare: Overhead::default(),
+            input_growth: Overhead::default(),
             broken: is_tls && tls.is_none(),
             tls: tls.map(Box::new),
             suspension: None,
@@ -81,11 +90,19 @@ impl Connection {
         self.input.len() - self.consumed
     }
 
+    /// All that has arrived and has yet to run.
+    #[inline]
+    pub fn input_bytes(&self) -> usize {
+        self.unread_bytes() + self.session.long_value_bytes()
+    }
+
     /// Adds what has arrived to the input.
     pub fn take_input(&mut self, received: &[u8]) {
         if self.consumed >= self.unread_bytes() {
             self.input.drain(..std::mem::take(&mut self.consumed));
         }
+        buffer::reserve(&mut self.input, received.len(), &mut self.input_growth);
+        let start = self.input.len();
         match &mut self.tls {
             None => self.input.extend_from_slice(received),
             Some(tls) => match tls::decrypt(tls, received, &mut self.input) {
@@ -96,21 +113,25 @@ impl Connection {
                 }
             },
         }
+        if self.upload_bytes_left > 0 {
+            self.continue_upload(start);
+        }
     }
 
     /// Takes what other threads have left: messages, the answer to a wait, or an end to it.
     pub fn take_inbox(&mut self, executor: &mut Executor) {
         let inbox = self.session.client.take_inbox();
+        inbox.excess.into_iter().for_each(|excess| self.close_for(excess, executor));
         self.broken |= inbox.killed;
         self.output.hold_messages(self.output.reply.bytes.len(), inbox.gate);
-        self.output.reply.raw(&inbox.bytes);
+        self.output.reply.append(inbox.bytes);
         if let Some(Answer { bytes, gate, batch }) = inbox.answer {
             self.session.last_batch = self.session.last_batch.max(batch);
             self.session.gate = self.session.gate.max(gate);
             self.session.reply_gate = self.session.reply_gate.max(gate);
             let answer_start = self.output.reply.bytes.len();
-            self.output.reply.raw(&std::mem::take(&mut self.unfinished_reply));
-            self.output.reply.raw(&bytes);
+            self.output.reply.append(std::mem::take(&mut self.unfinished_reply));
+            self.output.reply.append(bytes);
             self.resume(answer_start);
         } else if let Some(with_error) = inbox.unblock {
             self.end_wait(executor, with_error);
@@ -165,28 +186,6 @@ impl Connection {
         self.resume(answer_start);
     }
 
-    pub fn output_limit(&self, config: &Config) -> OutputLimit {
-        let limits = &config.client_output_buffer_limit;
-        if self.session.subscriptions.is_empty() { limits.normal } else { limits.pubsub }
-    }
-
-    /// Breaks the connection if either of its buffers is over its limit.
-    pub fn enforce_limits(&mut self, executor: &Executor) {
-        let stats = executor.stats();
-        let problem = if self.unread_bytes() > executor.config.client_query_buffer_limit {
-            stats.query_limit_disconnections.add(1);
-            "reached max query buffer length"
-        } else if self.output.exceeds(self.output_limit(&executor.config), executor.now_ms()) {
-            stats.output_limit_disconnections.add(1);
-            "overcame its output buffer limits"
-        } else {
-            return;
-        };
-        let client = &self.session.client;
-        log::warn!("Closing client id={} addr={} that {problem}", client.id, client.addresses().0);
-        self.broken = true;
-    }
-
     /// Breaks an idle connection, unless being silent is its job.
     pub fn enforce_timeout(&mut self, idle_seconds: u64, timeout_seconds: u64) {
         self.broken |= timeout_seconds != 0
@@ -212,6 +211,7 @@ impl Connection {
             return None;
         }
         self.output.sending_bytes = Some(buffer.len());
+        self.output.sending_capacity = buffer.capacity();
         Some(buffer)
     }
 
@@ -236,14 +236,15 @@ impl Connection {
             self.pause == Pause::OutputFull && self.output.sending_bytes.is_some();
         let has_room = self.pause == Pause::NeedsInput
             || waits_for_client
-            || self.unread_bytes() < INPUT_BACKLOG_BYTES_MAX;
+            || self.input_bytes() < INPUT_BACKLOG_BYTES_MAX;
         has_room && !self.ended && !self.session.closing
     }
 
     /// Updates what CLIENT LIST shows.
     pub fn publish(&self) {
         let mut status = self.session.publish(self.output.reply.protocol, self.last_active_ms);
-        status.input_bytes = self.unread_bytes();
+        status.input_bytes = self.input_bytes();
+        status.input_spare_bytes = self.input.capacity() - self.unread_bytes();
         status.output_bytes = self.output.len();
         status.waiting = match self.suspension {
             Some(Suspension::Blocked { .. } | Suspension::Polled { .. }) => Waiting::Blocked,
@@ -251,20 +252,5 @@ impl Connection {
             _ if self.pause == Pause::Stalled => Waiting::Held,
             _ => Waiting::No,
         };
-    }
-
-    /// Frees empty buffers that are larger than the connection is likely to need.
-    pub fn trim(&mut self, is_idle: bool) {
-        if self.unread_bytes() == 0 {
-            self.input.clear();
-            self.consumed = 0;
-        }
-        self.output.spare.clear();
-        let bytes_max = if is_idle { IDLE_BUFFER_BYTES_MAX } else { KEPT_BUFFER_BYTES_MAX };
-        for buffer in [&mut self.input, &mut self.output.reply.bytes, &mut self.output.spare] {
-            if buffer.is_empty() && buffer.capacity() > bytes_max {
-                *buffer = Vec::new();
-            }
-        }
     }
 }

@@ -5,6 +5,7 @@ mod crew;
 mod driver;
 mod gathering;
 mod housekeeping;
+mod limits;
 mod listen;
 mod output;
 mod pacing;
@@ -12,6 +13,7 @@ mod pipeline;
 mod slot;
 mod spawn;
 mod tls;
+mod upload;
 mod waits;
 mod worker;
 

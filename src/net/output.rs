@@ -23,6 +23,7 @@ pub struct Output {
     released: u64,
     /// The size of the buffer that the driver is sending, if it is sending one.
     pub sending_bytes: Option<usize>,
+    pub sending_capacity: usize,
     /// The last buffer that came back from the driver.
     pub spare: Vec<u8>,
     over_soft_limit_since_ms: Option<i64>,
@@ -87,6 +88,13 @@ impl Output {
         self.reply.bytes.len() + self.sending_bytes.unwrap_or(0)
     }
 
+    /// The memory of all its buffers.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        let sending = if self.sending_bytes.is_some() { self.sending_capacity } else { 0 };
+        self.reply.bytes.capacity() + self.spare.capacity() + sending
+    }
+
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -100,6 +108,10 @@ impl Output {
         let end =
             self.holds.front().map_or(self.reply.bytes.len(), |hold| hold.start - self.taken_bytes);
         if end == self.reply.bytes.len() {
+            std::mem::swap(&mut buffer, &mut self.reply.bytes);
+        } else if end > buffer.capacity().max(self.reply.bytes.len() / 2) {
+            // Copying the smaller part keeps a large reply from being in memory twice.
+            buffer.extend(self.reply.bytes.drain(end..));
             std::mem::swap(&mut buffer, &mut self.reply.bytes);
         } else {
             buffer.extend(self.reply.bytes.drain(..end));

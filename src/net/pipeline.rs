@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::connection::{Connection, Pause};
-use crate::codec::resp::{Limits, Parsed, ProtocolError};
+use crate::codec::resp::{Bound, Limits, Parsed, ProtocolError};
 use crate::engine::table::args::is;
 use crate::engine::{Executor, Host, Request, Step, Suspension};
 
@@ -11,8 +11,8 @@ use crate::engine::{Executor, Host, Request, Step, Suspension};
 const BATCH_LEN_MAX: usize = 32;
 /// A connection gives way to the others after this many batches.
 const BATCHES_PER_TURN_MAX: usize = 16;
-/// With no output limit set, commands stop while this much is unsent.
-const UNSENT_BYTES_MAX: usize = 16 << 20;
+/// An incomplete request of this size may be waiting for a long value.
+const PARTIAL_BYTES_MIN: usize = 32 << 10;
 
 struct Queued {
     request: Request,
@@ -52,7 +52,8 @@ impl Connection {
         let mut args = recycle(std::mem::take(&mut scratch.args));
         let mut batches = 0..BATCHES_PER_TURN_MAX;
         self.pause = loop {
-            if let Some(pause) = self.obstacle(executor) {
+            self.bound_output(executor);
+            if let Some(pause) = self.obstacle() {
                 break pause;
             } else if self.consumed == input.len() {
                 break Pause::NeedsInput;
@@ -66,20 +67,24 @@ impl Connection {
         };
         scratch.args = recycle(args);
         self.input = input;
+        self.output.reply.bound = Bound::default();
+        if self.pause == Pause::NeedsInput
+            && self.unread_bytes() >= PARTIAL_BYTES_MIN
+            && self.session.long_value.is_none()
+            && !(self.broken || self.session.closing)
+        {
+            self.consider_upload(executor);
+        }
     }
 
     #[inline]
-    fn obstacle(&self, executor: &Executor) -> Option<Pause> {
+    fn obstacle(&self) -> Option<Pause> {
         if self.suspension.is_some() {
             return Some(Pause::Suspended);
         } else if self.session.closing || self.broken {
             return Some(Pause::NeedsInput);
         }
-        let unsent_bytes = self.output.len();
-        // Under a hard limit the client is dropped at that limit instead, as in Redis.
-        let hard_bytes = self.output_limit(&executor.config).hard_bytes as usize;
-        (unsent_bytes >= if hard_bytes == 0 { UNSENT_BYTES_MAX } else { hard_bytes })
-            .then_some(Pause::OutputFull)
+        (self.output.len() >= self.unsent_bytes_max).then_some(Pause::OutputFull)
     }
 
     fn run_batch<'a>(
@@ -110,7 +115,7 @@ impl Connection {
         }
         match end {
             End::Full => {}
-            End::Incomplete => return Err(self.obstacle(executor).unwrap_or(Pause::NeedsInput)),
+            End::Incomplete => return Err(self.obstacle().unwrap_or(Pause::NeedsInput)),
             End::Words(words, end) if words.is_empty() => self.consumed = end,
             End::Words(words, _) if is(&words[0], "post") || is(&words[0], "host:") => {
                 log::warn!(
@@ -124,7 +129,7 @@ impl Connection {
                 self.run_one(executor, request, &args, None, end, host)?;
             }
             End::Malformed(error) => {
-                self.obstacle(executor).map_or(Ok(()), Err)?;
+                self.obstacle().map_or(Ok(()), Err)?;
                 let text = format!("ERR Protocol error: {error}");
                 executor.engine.stats.count_error(text.as_bytes());
                 self.output.reply.error(text);
@@ -179,7 +184,7 @@ impl Connection {
         end: usize,
         host: &mut dyn Host,
     ) -> Result<(), Pause> {
-        self.obstacle(executor).map_or(Ok(()), Err)?;
+        self.obstacle().map_or(Ok(()), Err)?;
         let reply_start = self.output.reply.bytes.len();
         match executor.execute(&mut self.session, &mut self.output.reply, request, args, raw, host)
         {
@@ -191,6 +196,9 @@ impl Connection {
                     self.unfinished_reply = self.output.reply.bytes.split_off(reply_start);
                 }
             }
+        }
+        if self.output.reply.overflow.is_some() {
+            self.close_for_reply(executor);
         }
         self.hold_reply(reply_start);
         self.consumed = end;

@@ -63,8 +63,12 @@ impl Worker {
         let mut executor = self.executor();
         let mut housekeeping = Housekeeping::new(self.index, self.crew.doors.len());
         loop {
-            let timeout = self.timeout(&executor, housekeeping.timeout());
+            let for_eviction = executor.eviction_timeout().unwrap_or(Duration::MAX);
+            let timeout = self.timeout(&executor, housekeeping.timeout().min(for_eviction));
             let busy_since = self.turn(&mut executor, timeout);
+            if executor.eviction_timeout().is_some() {
+                executor.make_room();
+            }
             if let Some(ticks) = housekeeping.run(&mut executor, busy_since) {
                 self.tick(&executor, ticks);
             }
@@ -180,9 +184,9 @@ impl Worker {
             self.release(index, &mut connection, executor);
         } else {
             self.driver.set_receiving(index, connection.wants_input());
-            connection.trim(false);
+            connection.trim(false, executor);
             self.waits.schedule(index, &mut self.slots.all[index], &connection, uncork_ms);
-            if connection.pause == Pause::Yielded {
+            if connection.pause == Pause::Yielded || connection.broken {
                 self.slots.make_ready(index);
             }
         }
@@ -203,6 +207,8 @@ impl Worker {
                 if connection.suspension.is_some() { Pause::Suspended } else { Pause::NeedsInput };
         }
         connection.enforce_limits(executor);
+        connection.account(executor);
+        connection.pace_input(executor);
         // Before the reply leaves, so that its client finds CLIENT LIST up to date.
         connection.publish();
     }
@@ -220,6 +226,7 @@ impl Worker {
     fn release(&mut self, index: usize, connection: &mut Connection, executor: &mut Executor) {
         connection.end_wait(executor, true);
         executor.end_session(&mut connection.session);
+        connection.session.client.footprint.set_connection(0, 0);
         if connection.broken || !matches!(connection.suspension, Some(Suspension::Handoff(_))) {
             connection.suspension = None;
             executor.engine.clients.remove(&connection.session.client);
@@ -243,6 +250,9 @@ impl Worker {
                 self.waits.give_up(&mut self.slots, engine.journal.released(), error.as_bytes());
             (0..count).for_each(|_| engine.stats.count_error(error.as_bytes()));
         }
+        if self.index == 0 {
+            engine.limit_clients(&executor.config);
+        }
         if ticks.is_multiple_of(10) {
             self.check_idle(executor);
         }
@@ -254,7 +264,7 @@ impl Worker {
                 continue;
             };
             let idle_seconds = (executor.now_ms() - connection.last_active_ms).max(0) as u64 / 1000;
-            connection.trim(idle_seconds >= 2);
+            connection.trim(idle_seconds >= 2, executor);
             connection.enforce_limits(executor);
             connection.enforce_timeout(idle_seconds, executor.config.timeout);
             if connection.broken && !std::mem::replace(&mut slot.is_ready, true) {

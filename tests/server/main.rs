@@ -12,6 +12,7 @@ mod expiry;
 mod harness;
 mod host;
 mod inspection;
+mod memory;
 mod protocol;
 mod pubsub;
 mod replication;

@@ -1,12 +1,17 @@
 //! The Redis wire protocol.
 
+mod bound;
 mod reply;
 mod request;
 
+pub use bound::{Bound, Overflow};
 pub use reply::{Protocol, Reply};
-pub use request::{Limits, Parsed, ProtocolError, RequestParser};
+pub use request::{Limits, Parsed, PartialBulk, ProtocolError, RequestParser};
 
 use crate::base::number::format_int;
+
+/// The most that a header, and the line end after a string, add to an element.
+pub const FRAMING_BYTES_MAX: usize = 25;
 
 /// Appends a command as an array of bulk strings, the form that logs and replicas read.
 pub fn write_command(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
@@ -18,7 +23,7 @@ pub fn write_command(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
 
 #[inline]
 pub fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
-    out.reserve(bytes.len() + 16);
+    out.reserve(bytes.len() + FRAMING_BYTES_MAX);
     write_header(out, b'$', bytes.len());
     out.extend_from_slice(bytes);
     out.extend_from_slice(b"\r\n");

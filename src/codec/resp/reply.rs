@@ -1,6 +1,8 @@
 //! Writing of replies in RESP2 or RESP3.
 
-use super::{write_bulk, write_header};
+use super::{Bound, FRAMING_BYTES_MAX, Overflow, write_bulk, write_header};
+use crate::base::buffer;
+use crate::base::memory::Overhead;
 use crate::base::number::{format_f64, format_int};
 use crate::types::Text;
 
@@ -16,6 +18,11 @@ pub enum Protocol {
 pub struct Reply {
     pub bytes: Vec<u8>,
     pub protocol: Protocol,
+    pub bound: Bound,
+    /// Set once something was left out for the bound. Whoever set that must then discard the reply.
+    pub overflow: Option<Overflow>,
+    /// What it has grown to, until its owner accounts for it.
+    pub growth: Overhead,
 }
 
 /// The place of a header whose length is known only after its elements are written.
@@ -24,7 +31,48 @@ pub struct Deferred(usize);
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Reply { bytes: Vec::new(), protocol }
+        Reply { protocol, ..Reply::default() }
+    }
+
+    /// Makes room for `bytes` more, if the bound allows it.
+    #[inline]
+    fn fits(&mut self, bytes: usize) -> bool {
+        self.bytes.capacity() - self.bytes.len() >= bytes || self.grow(bytes)
+    }
+
+    #[cold]
+    fn grow(&mut self, bytes: usize) -> bool {
+        if self.overflow.is_none() {
+            match self.bound.capacity_max(self.bytes.len(), bytes) {
+                Ok(most) => buffer::grow(&mut self.bytes, bytes, most, &mut self.growth),
+                Err(overflow) => self.overflow = Some(overflow),
+            }
+        }
+        self.overflow.is_none()
+    }
+
+    /// Drops the bytes from `start` on, with their memory, and forgets any overflow.
+    pub fn discard_from(&mut self, start: usize) {
+        buffer::cut_back(&mut self.bytes, start);
+        self.overflow = None;
+        self.growth.set(0);
+    }
+
+    /// Appends RESP from another buffer, without keeping both.
+    pub fn append(&mut self, mut bytes: Vec<u8>) {
+        if self.bytes.is_empty() && bytes.len() > self.bytes.capacity() {
+            self.growth.set(bytes.capacity());
+            self.bytes = bytes;
+        } else if self.fits(bytes.len()) {
+            buffer::consume(&mut bytes, |slice| self.bytes.extend_from_slice(slice));
+        }
+    }
+
+    #[inline]
+    fn header(&mut self, kind: u8, len: usize) {
+        if self.fits(FRAMING_BYTES_MAX) {
+            write_header(&mut self.bytes, kind, len);
+        }
     }
 
     #[inline]
@@ -35,12 +83,16 @@ impl Reply {
     /// Appends bytes that are already RESP.
     #[inline]
     pub fn raw(&mut self, bytes: &[u8]) {
-        self.bytes.extend_from_slice(bytes);
+        if self.fits(bytes.len()) {
+            self.bytes.extend_from_slice(bytes);
+        }
     }
 
+    /// It is never left out: its request was longer, and a command may take it back.
     #[inline]
     pub fn ok(&mut self) {
-        self.raw(b"+OK\r\n");
+        buffer::reserve(&mut self.bytes, 5, &mut self.growth);
+        self.bytes.extend_from_slice(b"+OK\r\n");
     }
 
     pub fn status(&mut self, text: impl AsRef<[u8]>) {
@@ -56,6 +108,9 @@ impl Reply {
 
     /// Line ends inside `text` become spaces, so that a user's text cannot forge a reply.
     fn line(&mut self, kind: u8, text: &[u8]) {
+        if !self.fits(text.len() + 3) {
+            return;
+        }
         self.bytes.push(kind);
         self.bytes.extend(text.iter().map(|&b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }));
         self.raw(b"\r\n");
@@ -72,7 +127,7 @@ impl Reply {
     /// An integer reply from a length or a count.
     #[inline]
     pub fn count(&mut self, value: usize) {
-        write_header(&mut self.bytes, b':', value);
+        self.header(b':', value);
     }
 
     /// The integer 1 or 0, in both protocols.
@@ -91,7 +146,10 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        write_bulk(&mut self.bytes, bytes.as_ref());
+        let bytes = bytes.as_ref();
+        if self.fits(bytes.len() + FRAMING_BYTES_MAX) {
+            write_bulk(&mut self.bytes, bytes);
+        }
     }
 
     pub fn optional_bulk(&mut self, bytes: Option<impl AsRef<[u8]>>) {
@@ -112,10 +170,11 @@ impl Reply {
 
     /// A bulk string from pieces that add up to `len` bytes.
     pub fn bulk_from_pieces<'a>(&mut self, len: usize, pieces: impl Iterator<Item = &'a [u8]>) {
-        self.bytes.reserve(len + 16);
-        write_header(&mut self.bytes, b'$', len);
-        pieces.for_each(|piece| self.raw(piece));
-        self.raw(b"\r\n");
+        if self.fits(len + FRAMING_BYTES_MAX) {
+            self.header(b'$', len);
+            pieces.for_each(|piece| self.raw(piece));
+            self.raw(b"\r\n");
+        }
     }
 
     /// Text for people to read; `format` is `txt` or `mkd`.
@@ -124,7 +183,7 @@ impl Reply {
         if !self.is_resp3() {
             return self.bulk(text);
         }
-        write_header(&mut self.bytes, b'=', text.len() + 4);
+        self.header(b'=', text.len() + 4);
         [format, &b":"[..], text, b"\r\n"].into_iter().for_each(|part| self.raw(part));
     }
 
@@ -152,7 +211,7 @@ impl Reply {
 
     #[inline]
     pub fn array(&mut self, len: usize) {
-        write_header(&mut self.bytes, b'*', len);
+        self.header(b'*', len);
     }
 
     /// A whole array of bulk strings.
@@ -163,19 +222,15 @@ impl Reply {
     }
 
     pub fn map(&mut self, pairs: usize) {
-        if self.is_resp3() {
-            write_header(&mut self.bytes, b'%', pairs)
-        } else {
-            self.array(pairs * 2)
-        }
+        if self.is_resp3() { self.header(b'%', pairs) } else { self.array(pairs * 2) }
     }
 
     pub fn set(&mut self, len: usize) {
-        if self.is_resp3() { write_header(&mut self.bytes, b'~', len) } else { self.array(len) }
+        if self.is_resp3() { self.header(b'~', len) } else { self.array(len) }
     }
 
     pub fn push(&mut self, len: usize) {
-        if self.is_resp3() { write_header(&mut self.bytes, b'>', len) } else { self.array(len) }
+        if self.is_resp3() { self.header(b'>', len) } else { self.array(len) }
     }
 
     /// The reply to `COMMAND HELP`: the usage line, then `lines`, then HELP itself.
@@ -217,6 +272,19 @@ mod tests {
         reply.bulks(["a"]);
         reply.finish_map(outer, 1);
         assert_eq!(reply.bytes, b"%1\r\n:-12\r\n*1\r\n$1\r\na\r\n");
+    }
+
+    #[test]
+    fn a_bound_stops_the_growth_but_room_lets_one_value_through() {
+        for (limit_bytes, overflow, kept) in
+            [(50_000, Overflow::Limit, 0), (usize::MAX, Overflow::Room, 100_000)]
+        {
+            let bound = Bound { limit_bytes, room_bytes: 10_000 };
+            let mut reply = Reply { bound, ..Reply::default() };
+            reply.bulks(std::iter::repeat_n([7; 100_000], 10));
+            assert_eq!(reply.overflow, Some(overflow));
+            assert!((kept..kept + 100).contains(&reply.bytes.len()));
+        }
     }
 
     #[test]

@@ -69,7 +69,37 @@ struct Position {
     elements_left: usize,
 }
 
+/// The bulk string that an incomplete request ends in.
+#[derive(Clone, Copy)]
+pub struct PartialBulk {
+    pub header_offset: usize,
+    pub len: usize,
+    /// The bytes that follow its header so far.
+    pub received: usize,
+}
+
+impl PartialBulk {
+    /// The arguments before it, and how many its request will have, if that is at most `count_max`.
+    pub fn leading_args(self, request: &[u8], count_max: usize) -> Option<(Vec<&[u8]>, usize)> {
+        let Length::Valid(count, offset) = read_length(request, 0) else { return None };
+        let count = usize::try_from(count).ok().filter(|&count| count <= count_max)?;
+        let (mut position, mut args) = (Position { offset, elements_left: count }, Vec::new());
+        let (leading, limits) = (&request[..self.header_offset], Limits::new(usize::MAX, true));
+        read_elements(leading, &mut position, limits, |arg| args.push(arg)).ok()?;
+        Some((args, count))
+    }
+}
+
 impl RequestParser {
+    /// After [`Parsed::Incomplete`] for `request`. The caller may replace the string from its header on.
+    pub fn partial_bulk(&self, request: &[u8]) -> Option<PartialBulk> {
+        let header_offset = self.resume?.offset;
+        request.get(header_offset)?;
+        let Length::Valid(len, start) = read_length(request, header_offset) else { return None };
+        let (len, received) = (len.try_into().ok()?, request.len() - start);
+        Some(PartialBulk { header_offset, len, received })
+    }
+
     /// Parses the request at the start of `input`, appending its arguments to `args`.
     /// After [`Parsed::Incomplete`], the next call must be given the same bytes and more.
     #[inline]

@@ -94,7 +94,8 @@ fn clients(cx: &Context, _: &Services, out: &mut String) {
         blocked += usize::from(status.waiting != Waiting::No);
         subscribers += usize::from(status.subscriptions != [0; 3]);
         input_bytes_max = status.input_bytes.max(input_bytes_max);
-        output_bytes_max = status.output_bytes.max(output_bytes_max);
+        output_bytes_max =
+            output_bytes_max.max(status.output_bytes + client.footprint.inbox_bytes());
     }
     fields!(out,
         connected_clients: connected,
@@ -132,10 +133,15 @@ fn memory(cx: &Context, _: &Services, out: &mut String) {
     }
     let load = |figure: &AtomicUsize| figure.load(Relaxed);
     let scripts = &cx.engine.scripts.usage;
-    let buffered = |client: &std::sync::Arc<crate::engine::clients::Client>| {
+    let (mut client_bytes, mut replica_bytes) = (0, 0);
+    for client in cx.engine.clients.all() {
         let status = client.status.lock();
-        if status.role == Role::Replica { 0 } else { status.input_bytes + status.output_bytes }
-    };
+        match status.role {
+            // Replicas share one copy of the stream.
+            Role::Replica => replica_bytes = status.output_bytes.max(replica_bytes),
+            _ => client_bytes += client.footprint.total_bytes(),
+        }
+    }
     fields!(out,
         used_memory_startup: cx.engine.startup_bytes(),
         used_memory_dataset: cx.engine.dataset_bytes(),
@@ -149,7 +155,9 @@ fn memory(cx: &Context, _: &Services, out: &mut String) {
         mem_fragmentation_ratio: format_args!("{:.2}", resident as f64 / used.max(1) as f64),
         mem_fragmentation_bytes: resident as i64 - used as i64,
         mem_not_counted_for_evict: cx.engine.memory_not_counted(),
-        mem_clients_normal: cx.engine.clients.all().iter().map(buffered).sum::<usize>(),
+        mem_clients_slaves: replica_bytes,
+        mem_clients_normal: client_bytes,
+        mem_aof_buffer: cx.engine.journal.pending_bytes(),
         mem_allocator: "mimalloc",
         lazyfree_pending_objects: keyspace::pending_free().0,
     );
@@ -170,6 +178,7 @@ fn stats(cx: &Context, services: &Services, out: &mut String) {
         expired_keys: tally.expired_keys,
         expired_subkeys: tally.expired_fields,
         evicted_keys: tally.evicted_keys,
+        evicted_clients: stats.sum(|lane| &lane.evicted_clients),
         keyspace_hits: tally.hits,
         keyspace_misses: tally.misses,
         pubsub_channels: pubsub.name_count(Space::Channel),

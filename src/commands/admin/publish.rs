@@ -1,6 +1,7 @@
 //! PUBLISH, which also reaches the subscribers of replicas.
 
 use super::prelude::*;
+use crate::engine::Message;
 use crate::engine::pubsub::Space::{self, Channel, Shard};
 use crate::engine::table::Channels;
 
@@ -13,17 +14,23 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn publish(cx: &mut Context, services: &Services, args: Args, space: Space) -> CommandResult {
-    let (channel, message) = (args[1].to_vec(), args[2].to_vec());
-    cx.reply.count(cx.engine.pubsub.count_receivers(space, &channel));
-    let replication = Arc::clone(&services.replication);
-    // A message may tell of the writes before it, so it waits for them like a read.
-    cx.after_commit(move |engine, gate| {
-        engine.pubsub.publish(space, &channel, &message, gate);
-        replication.send_aside(&[
-            if space == Shard { b"SPUBLISH" } else { b"PUBLISH" },
-            &channel,
-            &message,
-        ]);
-    });
+    let (channel, text) = (args[1], args[2]);
+    cx.reply.count(cx.engine.pubsub.count_receivers(space, channel));
+    cx.send(Message::Published { space, channel: channel.into(), text: text.into() });
+    if services.replication.has_stream() {
+        let replication = Arc::clone(&services.replication);
+        let (channel, text) = (channel.to_vec(), text.to_vec());
+        let name: &[u8] = if space == Shard { b"SPUBLISH" } else { b"PUBLISH" };
+        let size = (channel.len() + text.len(), replicated_bytes_max(cx));
+        cx.after_commit_within(size, move |_, _| replication.send_aside(&[name, &channel, &text]));
+    }
     Ok(())
+}
+
+/// A unit's messages wait for its commit to go to the replicas. No replica could take more than this.
+fn replicated_bytes_max(cx: &Context) -> usize {
+    let hard_bytes = cx.config.client_output_buffer_limit.replica.hard_bytes as usize;
+    let limit_bytes =
+        if hard_bytes == 0 { cx.config.client_query_buffer_limit } else { hard_bytes };
+    limit_bytes.min(cx.engine.memory_bytes_max(cx.config) / 8)
 }

@@ -6,7 +6,7 @@ use crate::base::long_double::LongDouble;
 use crate::base::number::format_int;
 use crate::engine::table::Access;
 use crate::store::keyspace::Ttl;
-use crate::types::Text;
+use crate::types::{Text, Value};
 
 const STRING: &[C] = &[C::STRING];
 const FAST_READ: &[F] = &[F::READONLY, F::FAST];
@@ -18,12 +18,12 @@ pub const COMMANDS: &[Command] = &[
     Command::new("get", 2, get, FAST_READ, STRING).key(1, Read),
     Command::new("getdel", 2, getdel, &[F::WRITE, F::FAST], STRING).key(1, ReadWrite),
     Command::new("getex", -2, getex, &[F::WRITE, F::FAST], STRING).key(1, ReadWrite),
-    Command::new("getset", 3, getset, FAST_WRITE, STRING).key(1, ReadWrite),
+    Command::new("getset", 3, getset, FAST_WRITE, STRING).key(1, ReadWrite).long_value(2),
     Command::new("mget", -2, mget, FAST_READ, STRING).keys(1, -1, 1, Read),
-    Command::new("set", -3, set, SLOW_WRITE, STRING).key(1, Write).access_by_options(set_access),
-    Command::new("setnx", 3, msetnx, FAST_WRITE, STRING).key(1, Write),
-    Command::new("setex", 4, |cx, args| setex(cx, args, Deadline::IN_SECONDS), SLOW_WRITE, STRING).key(1, Write),
-    Command::new("psetex", 4, |cx, args| setex(cx, args, Deadline::IN_MS), SLOW_WRITE, STRING).key(1, Write),
+    Command::new("set", -3, set, SLOW_WRITE, STRING).key(1, Write).access_by_options(set_access).long_value(2),
+    Command::new("setnx", 3, msetnx, FAST_WRITE, STRING).key(1, Write).long_value(2),
+    Command::new("setex", 4, |cx, args| setex(cx, args, Deadline::IN_SECONDS), SLOW_WRITE, STRING).key(1, Write).long_value(3),
+    Command::new("psetex", 4, |cx, args| setex(cx, args, Deadline::IN_MS), SLOW_WRITE, STRING).key(1, Write).long_value(3),
     Command::new("mset", -3, mset, SLOW_WRITE, STRING).keys(1, -1, 2, Write),
     Command::new("msetnx", -3, msetnx, SLOW_WRITE, STRING).keys(1, -1, 2, Write),
     Command::new("append", 3, append, FAST_WRITE, STRING).key(1, Write),
@@ -64,8 +64,10 @@ fn getdel(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn getset(cx: &mut DataContext, args: Args) -> CommandResult {
     reply_with_value(cx, args[1])?;
+    if !cx.has_long_value() {
+        cx.log(&[b"SET", args[1], args[2]]);
+    }
     store(cx, args[1], args[2], Ttl::Clear);
-    cx.log(&[b"SET", args[1], args[2]]);
     Ok(())
 }
 
@@ -130,11 +132,37 @@ impl<'a> SetOptions<'a> {
 /// Stores a string. One with an expiry time is logged with that time, whatever form it came in.
 #[inline]
 fn store(cx: &mut DataContext, key: &[u8], value: &[u8], ttl: Ttl) {
+    if cx.has_long_value() {
+        return store_long(cx, key, ttl);
+    }
     cx.db.set_text(key, value, ttl);
     cx.db.changed(key, Event::string("set"), 1);
     if let Ttl::At(at_ms) = ttl {
         cx.db.notify(key, Event::generic("expire"));
         cx.log(&[b"SET", key, value, b"PXAT", &format_int(at_ms)]);
+    }
+}
+
+/// As [`store`], for the value that was taken aside while it arrived.
+#[cold]
+fn store_long(cx: &mut DataContext, key: &[u8], ttl: Ttl) {
+    let Some(rope) = cx.take_long_value() else { return };
+    let current_ms = cx.db.inspect(key).and_then(|entry| entry.expiry_ms());
+    let expiry_ms = match ttl {
+        Ttl::Clear => None,
+        Ttl::Keep => current_ms,
+        Ttl::At(at_ms) => Some(at_ms),
+    };
+    let time = format_int(expiry_ms.unwrap_or(0));
+    let options: &[&[u8]] = if expiry_ms.is_some() { &[b"PXAT", &time] } else { &[] };
+    cx.db.log_around(&[b"SET", key], Text::Chunked(&rope), options);
+    cx.db.put(key, Value::Text(rope));
+    if expiry_ms.is_some() {
+        cx.db.set_expiry_ms(key, expiry_ms);
+    }
+    cx.db.changed(key, Event::string("set"), 1);
+    if let Ttl::At(_) = ttl {
+        cx.db.notify(key, Event::generic("expire"));
     }
 }
 
@@ -248,6 +276,9 @@ fn setrange(cx: &mut DataContext, args: Args) -> CommandResult {
     if args[3].is_empty() {
         cx.reply.count(len);
         return Ok(());
+    }
+    if offset <= cx.config.proto_max_bulk_len {
+        cx.check_growth(offset.saturating_sub(len))?;
     }
     write_at(cx, args[1], offset, args[3], "setrange")
 }

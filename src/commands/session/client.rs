@@ -2,6 +2,7 @@
 
 use std::fmt::Write as _;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::check_client_name;
 use super::prelude::*;
@@ -40,7 +41,7 @@ const HELP: &[&str] = &[
     "LIST [TYPE (NORMAL|MASTER|REPLICA|PUBSUB) | ID <id> ...]",
     "    A line for each connection.",
     "NO-EVICT (ON|OFF)",
-    "    Accepted; connections are never evicted.",
+    "    Choose whether this connection is spared when clients are closed to free memory.",
     "PAUSE <ms> [WRITE|ALL] | UNPAUSE",
     "    Hold commands back, or let them go on.",
     "REPLY (ON|OFF|SKIP)",
@@ -235,7 +236,11 @@ fn unpause(cx: &mut Context, _: Args) -> CommandResult {
     Ok(())
 }
 
-/// No connection is ever evicted, so both answers are true already.
 fn no_evict(cx: &mut Context, args: Args) -> CommandResult {
-    (is(args[2], "on") || is(args[2], "off")).then(|| cx.reply.ok()).ok_or(Error::SYNTAX)
+    if !is(args[2], "on") && !is(args[2], "off") {
+        return Err(Error::SYNTAX);
+    }
+    cx.session.client.footprint.is_spared.store(is(args[2], "on"), Relaxed);
+    cx.reply.ok();
+    Ok(())
 }

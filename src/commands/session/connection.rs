@@ -125,6 +125,7 @@ fn reset(cx: &mut Context, _: Args) -> CommandResult {
     (session.user, session.authenticated) = (user, authenticated);
     (session.transaction, session.replies, cx.db.index) = (None, Replies::On, 0);
     session.unwatch();
+    session.client.footprint.is_spared.store(false, std::sync::atomic::Ordering::Relaxed);
     cx.engine.pubsub.forget(&session.client, &mut session.subscriptions);
     cx.engine.monitoring.monitors.remove(&session.client);
     cx.engine.pubsub.switch_protocol(

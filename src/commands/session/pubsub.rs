@@ -5,6 +5,7 @@ use crate::base::glob;
 use crate::engine::Nesting;
 use crate::engine::pubsub::Space::{self, Channel, Pattern, Shard};
 use crate::engine::table::Channels;
+use crate::store::keyspace::ShardSet;
 
 const SUBSCRIBES: &[F] = &[F::PUBSUB, F::NOSCRIPT, F::LOADING, F::STALE];
 const INSPECTS: &[F] = &[F::PUBSUB, F::LOADING, F::STALE];
@@ -32,8 +33,14 @@ pub const COMMANDS: &[Command] = &[
 /// may no longer expect them.
 pub fn deliver_pending_messages(cx: &mut Context) {
     if cx.nesting == Nesting::Alone {
-        let (messages, gate) = cx.session.client.take_pushes();
-        cx.reply.raw(&messages);
+        let client = &cx.session.client;
+        // Messages are withheld by a running script, which has ended once a shard can be locked.
+        let after_script = || {
+            let _locked = cx.engine.keyspace.lock(ShardSet::only(0))?;
+            client.take_pushes()
+        };
+        let (messages, gate) = client.take_pushes().or_else(after_script).unwrap_or_default();
+        cx.reply.append(messages);
         cx.session.messages_gate = cx.session.messages_gate.max(gate);
     }
 }

@@ -2,17 +2,21 @@
 
 use std::cell::Cell;
 use std::mem;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::prelude::*;
-use crate::codec::resp::{Protocol, Reply};
-use crate::engine::Nesting;
+use crate::codec::resp::{Bound, Protocol, Reply};
 use crate::engine::table::{Registered, Unresolved};
+use crate::engine::{Allowance, Nesting};
 use crate::script::{BusyScript, Caller, Dialect, Host, Invocation, ScriptFlags, Vm};
 use crate::store::keyspace::ShardSet;
 
 const KILLED: &str = "Script killed by user with SCRIPT KILL...";
 const SCRATCH_BYTES_KEPT: usize = 64 << 10;
+const REPLY_TOO_LARGE: &str = "OOM the reply is too large for a script.";
+const EFFECTS_TOO_LARGE: Error =
+    Error::fixed("ERR the script's writes exceed client-query-buffer-limit");
 
 thread_local! {
     /// The buffer for the replies of a script's commands, kept from one script to the next.
@@ -58,6 +62,7 @@ struct Run<'run, 'cx> {
     scratch: Reply,
     started: Instant,
     was_out_of_memory: bool,
+    allowance: Allowance,
     wrote: bool,
     is_busy: bool,
 }
@@ -69,15 +74,22 @@ pub fn run(
     vm: &mut Vm,
     permissions: Permissions,
 ) -> CommandResult {
-    let was_out_of_memory = !cx.must_obey() && cx.engine.is_out_of_memory(cx.config);
+    let was_out_of_memory = cx.session.lacks_memory;
     permissions.admit(cx, was_out_of_memory)?;
-    let (db, memory_bytes_max) = (cx.db.index, cx.config.script_memory_limit);
+    let (db, limit_bytes) = (cx.db.index, cx.config.script_memory_limit);
+    let allowance = cx.allowance(0);
+    let usage = &cx.engine.scripts.usage;
+    let heap_bytes =
+        usage.script_heap_bytes.load(Relaxed) + usage.function_heap_bytes.load(Relaxed);
+    let memory_bytes_max = limit_bytes.min(heap_bytes.saturating_add(allowance.bytes));
+    let bound = Bound { limit_bytes, room_bytes: allowance.bytes };
     let mut run = Run {
         invocation,
         permissions,
-        scratch: Reply { bytes: SCRATCH.take(), protocol: Protocol::Resp2 },
+        scratch: Reply { bytes: SCRATCH.take(), bound, ..Reply::default() },
         started: Instant::now(),
         was_out_of_memory,
+        allowance,
         wrote: false,
         is_busy: false,
         cx,
@@ -143,20 +155,32 @@ impl Run<'_, '_> {
         if is_read_only && flags.intersects(F::WRITE | F::MAY_REPLICATE) {
             return Err(Error::new("Write commands are not allowed from read-only scripts."));
         }
-        // A script that has begun to write is not stopped halfway.
-        if flags.contains(F::WRITE) && !self.wrote {
-            self.admit_first_write(flags)?;
+        // A script that has begun to write is stopped halfway only to keep the server alive.
+        match (flags.contains(F::WRITE), self.wrote) {
+            (false, _) => Ok(()),
+            (true, false) => self.admit_first_write(flags),
+            (true, true) => self.admit_further_write(flags),
         }
-        Ok(())
+    }
+
+    fn admit_further_write(&self, flags: F) -> CommandResult {
+        let log_bytes = self.cx.db.effects.log_bytes();
+        if log_bytes > self.cx.config.client_query_buffer_limit && !self.cx.must_obey() {
+            return Err(EFFECTS_TOO_LARGE);
+        }
+        let is_far_over = self.needs_memory(flags) && self.cx.has_spent(self.allowance);
+        if is_far_over { Err(Error::OUT_OF_MEMORY) } else { Ok(()) }
+    }
+
+    fn needs_memory(&self, flags: F) -> bool {
+        flags.contains(F::DENYOOM) && !self.permissions.declares(ScriptFlags::ALLOW_OOM)
     }
 
     fn admit_first_write(&mut self, flags: F) -> CommandResult {
         if !self.cx.must_obey() {
             self.cx.engine.check_writable(self.cx.config)?;
         }
-        let needs_memory =
-            flags.contains(F::DENYOOM) && !self.permissions.declares(ScriptFlags::ALLOW_OOM);
-        if needs_memory && self.was_out_of_memory {
+        if self.needs_memory(flags) && self.was_out_of_memory {
             return Err(Error::OUT_OF_MEMORY);
         }
         // Another worker may be killing the script right now; the lock decides which comes first.
@@ -217,6 +241,10 @@ impl Caller for Run<'_, '_> {
                 );
             }
             Err(_) => self.refuse(None, &Error::new("Unknown Redis command called from script")),
+        }
+        if self.scratch.overflow.is_some() {
+            self.scratch.discard_from(0);
+            self.scratch.error(REPLY_TOO_LARGE);
         }
         &self.scratch.bytes
     }

@@ -45,10 +45,14 @@ fn exec(cx: &mut Context, args: Args) -> CommandResult {
         return Ok(());
     }
     cx.reply.array(transaction.count());
+    let allowance = cx.allowance(transaction.memory_usage());
     transaction.for_each(|command, args| {
-        if let Err(error) =
-            cx.engine.check_permission(cx.session, command, args, Nesting::Transaction)
-        {
+        let mut admitted =
+            cx.engine.check_permission(cx.session, command, args, Nesting::Transaction);
+        if command.flags.contains(F::DENYOOM) && cx.has_spent(allowance) {
+            admitted = admitted.and(Err(Error::OUT_OF_MEMORY));
+        }
+        if let Err(error) = admitted {
             cx.reject(Some(command), &error);
             cx.reply.error(error.text());
         } else {
@@ -83,7 +87,7 @@ fn watch(cx: &mut Context, args: Args) -> CommandResult {
             Interested::Watcher(cx.session.watch_broken.clone()),
             ShardSet::NONE,
         ) {
-            cx.session.watched.push(key);
+            cx.session.note_watched(key);
         }
     }
     cx.reply.ok();

@@ -15,6 +15,7 @@ impl Client {
             ('x', status.queued.is_some()),
             ('b', status.waiting != Waiting::No),
             ('U', matches!(self.address, Address::Unix(_))),
+            ('e', self.is_spared()),
         ];
         let flags: String =
             letters.iter().filter(|(_, applies)| *applies).map(|(letter, _)| letter).collect();
@@ -22,10 +23,11 @@ impl Client {
         let [channels, patterns, shard_channels] = status.subscriptions;
         let (queued, queued_bytes) =
             status.queued.map_or((-1, 0), |(count, bytes)| (count as i64, bytes));
-        let Status { db, input_bytes, output_bytes, .. } = status;
+        let Status { db, input_bytes, input_spare_bytes, .. } = status;
+        let output_bytes = status.output_bytes + self.footprint.inbox_bytes();
         format!(
             "id={} addr={peer} laddr={local} fd={} name={} age={} idle={} flags={} db={db} sub={channels} \
-             psub={patterns} ssub={shard_channels} multi={queued} qbuf={input_bytes} qbuf-free=0 argv-mem=0 \
+             psub={patterns} ssub={shard_channels} multi={queued} qbuf={input_bytes} qbuf-free={input_spare_bytes} argv-mem=0 \
              multi-mem={queued_bytes} obl=0 oll=0 omem={output_bytes} tot-mem={} events=r cmd={} user={} \
              redir=-1 resp={} lib-name={} lib-ver={}",
             self.id,
@@ -34,7 +36,7 @@ impl Client {
             seconds_since(self.created_ms),
             seconds_since(status.last_active_ms),
             if flags.is_empty() { "N" } else { &flags },
-            input_bytes + output_bytes + queued_bytes,
+            self.footprint.total_bytes().max(input_bytes + output_bytes + queued_bytes),
             status.last_command.unwrap_or("NULL"),
             status
                 .user

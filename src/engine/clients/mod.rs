@@ -1,6 +1,8 @@
 //! Connected clients, as threads other than their own worker see them.
 
 mod describe;
+mod inbox;
+mod memory;
 mod waiter;
 
 use std::collections::BTreeMap;
@@ -14,10 +16,11 @@ use crate::base::clock;
 use crate::base::mailbox::Mailbox;
 use crate::codec::resp::Protocol;
 use crate::engine::acl::User;
+use inbox::Inbox;
+pub use inbox::{Answer, Due, Excess};
+use memory::Footprint;
+pub use memory::{STEP_BYTES, spare_bytes, used_bytes};
 pub use waiter::Waiter;
-
-/// A client whose worker has not collected this much of its messages is dropped.
-const INBOX_BYTES_MAX: usize = 1 << 30;
 
 #[derive(Clone, Debug)]
 pub enum Address {
@@ -45,6 +48,7 @@ pub struct Client {
     pub descriptor: i32,
     pub created_ms: i64,
     pub status: Mutex<Status>,
+    pub footprint: Footprint,
     inbox: Mutex<Inbox>,
     /// The worker to tell about the inbox, and the client's slot there, which is the mail.
     home: Option<(Arc<Mailbox<usize>>, usize)>,
@@ -66,6 +70,7 @@ pub struct Status {
     /// Channels, patterns and shard channels.
     pub subscriptions: [usize; 3],
     pub input_bytes: usize,
+    pub input_spare_bytes: usize,
     pub output_bytes: usize,
     pub waiting: Waiting,
     /// The command that it is blocked in, while it is.
@@ -92,28 +97,6 @@ pub enum Role {
     Primary,
 }
 
-/// The reply to the command that a client waits in.
-pub struct Answer {
-    pub bytes: Vec<u8>,
-    /// The batch that must be released before it is sent.
-    pub gate: u64,
-    /// The batch that the command recorded.
-    pub batch: u64,
-}
-
-/// What other threads have left for a client.
-#[derive(Default)]
-pub struct Inbox {
-    pub bytes: Vec<u8>,
-    /// The batch that must be released before those bytes are sent.
-    pub gate: u64,
-    pub answer: Option<Answer>,
-    /// CLIENT UNBLOCK was called, asking for an error or not.
-    pub unblock: Option<bool>,
-    pub killed: bool,
-    announced: bool,
-}
-
 impl Client {
     fn new(
         id: u64,
@@ -123,7 +106,8 @@ impl Client {
     ) -> Self {
         let created_ms = clock::unix_ms();
         let status = Mutex::new(Status { last_active_ms: created_ms, ..Status::default() });
-        Client { id, address, descriptor, created_ms, status, inbox: Mutex::default(), home }
+        let (footprint, inbox) = Default::default();
+        Client { id, address, descriptor, created_ms, status, footprint, inbox, home }
     }
 
     pub fn internal() -> Arc<Self> {
@@ -143,63 +127,6 @@ impl Client {
             }
             Address::Internal => Default::default(),
         }
-    }
-
-    fn post(&self, change: impl FnOnce(&mut Inbox)) {
-        let mut inbox = self.inbox.lock();
-        change(&mut inbox);
-        if !std::mem::replace(&mut inbox.announced, true)
-            && let Some((mailbox, slot)) = &self.home
-        {
-            mailbox.send(*slot);
-        }
-    }
-
-    /// Sends RESP that the client did not just ask for, once batch `gate` is released.
-    pub fn push(&self, bytes: &[u8], gate: u64) {
-        self.post(|inbox| {
-            inbox.killed |= inbox.bytes.len() > INBOX_BYTES_MAX;
-            if !inbox.killed {
-                inbox.bytes.extend_from_slice(bytes);
-                inbox.gate = inbox.gate.max(gate);
-            }
-        });
-    }
-
-    /// Ends the client's wait with this reply.
-    pub fn answer(&self, bytes: &[u8], gate: u64) {
-        self.answer_blocked(bytes, gate, 0);
-    }
-
-    /// As [`Client::answer`], for a command that was recorded in `batch`.
-    pub fn answer_blocked(&self, bytes: &[u8], gate: u64, batch: u64) {
-        self.post(|inbox| inbox.answer = Some(Answer { bytes: bytes.to_vec(), gate, batch }));
-    }
-
-    pub fn unblock(&self, with_error: bool) {
-        self.post(|inbox| inbox.unblock = Some(with_error));
-    }
-
-    /// Closes the connection without sending what is pending.
-    pub fn kill(&self) {
-        self.post(|inbox| inbox.killed = true);
-    }
-
-    /// For a thread that has taken a connection over from its worker.
-    pub fn is_killed(&self) -> bool {
-        self.inbox.lock().killed
-    }
-
-    /// Takes the messages pushed so far, with their gate, so that a reply can come after them.
-    pub fn take_pushes(&self) -> (Vec<u8>, u64) {
-        let mut inbox = self.inbox.lock();
-        (std::mem::take(&mut inbox.bytes), inbox.gate)
-    }
-
-    pub fn take_inbox(&self) -> Inbox {
-        let mut inbox = self.inbox.lock();
-        let killed = inbox.killed;
-        std::mem::replace(&mut inbox, Inbox { killed, ..Inbox::default() })
     }
 }
 

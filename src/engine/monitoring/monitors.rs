@@ -8,6 +8,7 @@ use parking_lot::RwLock;
 
 use crate::base::clock;
 use crate::engine::clients::{Address, Client};
+use crate::engine::outbox::Courier;
 use crate::engine::table::Args;
 
 #[derive(Default)]
@@ -36,9 +37,10 @@ impl Monitors {
         !self.any.load(Relaxed)
     }
 
-    /// Sends each a line, once batch `gate` is released.
-    pub fn show(&self, line: &[u8], gate: u64) {
-        self.clients.read().iter().for_each(|client| client.push(line, gate));
+    /// Sends each a line.
+    pub fn show(&self, line: &[u8], courier: &Courier) {
+        let hard_bytes = courier.config.client_output_buffer_limit.normal.hard_bytes;
+        self.clients.read().iter().for_each(|client| courier.deliver(client, line, hard_bytes));
     }
 }
 

@@ -78,6 +78,7 @@ pub struct LaneStats {
     pub output_bytes: Counter,
     pub query_limit_disconnections: Counter,
     pub output_limit_disconnections: Counter,
+    pub evicted_clients: Counter,
 }
 
 impl LaneStats {
@@ -214,7 +215,11 @@ impl Stats {
             }
             let connections = [&lane.connections_accepted, &lane.connections_rejected];
             let traffic = [&lane.reads, &lane.writes, &lane.input_bytes, &lane.output_bytes];
-            let limits = [&lane.query_limit_disconnections, &lane.output_limit_disconnections];
+            let limits = [
+                &lane.query_limit_disconnections,
+                &lane.output_limit_disconnections,
+                &lane.evicted_clients,
+            ];
             connections.into_iter().chain(traffic).chain(limits).for_each(Counter::reset);
         }
     }

@@ -135,6 +135,7 @@ pub struct Spec {
     pub access_by_options: Option<fn(Args) -> Option<Access>>,
     /// Whether the argument at a position must not be shown.
     is_secret: Option<fn(Args, usize) -> bool>,
+    pub long_value: Option<u8>,
 }
 
 /// A row as a family of commands writes it. `H` is what its handlers are given.
@@ -181,6 +182,7 @@ impl<H: Copy> Command<H> {
             channels: Channels::None,
             access_by_options: None,
             is_secret: None,
+            long_value: None,
         };
         Command { spec, run: None, subcommands }
     }
@@ -207,6 +209,12 @@ impl<H: Copy> Command<H> {
 
     pub const fn access_by_options(mut self, access: fn(Args) -> Option<Access>) -> Self {
         self.spec.access_by_options = Some(access);
+        self
+    }
+
+    /// Says that the string at this position may reach the handler as a [`crate::engine::LongValue`].
+    pub const fn long_value(mut self, at: u8) -> Self {
+        self.spec.long_value = Some(at);
         self
     }
 

@@ -98,6 +98,7 @@ impl Tail {
     }
 
     fn add_segment(&mut self) {
+        self.overhead.set((self.segments.len() + self.spare.len().max(1)) * SEGMENT_BYTES);
         self.segments
             .push_back(self.spare.pop_back().unwrap_or_else(|| Buffer::new(SEGMENT_BYTES)));
     }

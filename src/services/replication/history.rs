@@ -99,13 +99,24 @@ impl History {
     }
 
     #[inline]
-    pub fn append(&mut self, bytes: &[u8]) {
-        if self.open.capacity() - self.open.len() < bytes.len() {
-            self.close_block();
-            self.open = BytesMut::with_capacity(BLOCK_BYTES.max(bytes.len()));
+    pub fn append(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            if self.open.len() == self.open.capacity() {
+                self.close_block();
+                self.declare_memory();
+                self.open = BytesMut::with_capacity(BLOCK_BYTES);
+            }
+            let room = self.open.capacity() - self.open.len();
+            let (now, later) = bytes.split_at(bytes.len().min(room));
+            self.open.extend_from_slice(now);
+            self.end += now.len() as u64;
+            bytes = later;
         }
-        self.open.extend_from_slice(bytes);
-        self.end += bytes.len() as u64;
+    }
+
+    /// Blocks are filled whole, so only the first and the last hold more than the stream.
+    fn declare_memory(&mut self) {
+        self.overhead.set((self.end - self.start()) as usize + BLOCK_BYTES);
     }
 
     fn close_block(&mut self) {
@@ -167,7 +178,9 @@ impl History {
             .pop_front_if(|(start, block)| *start + block.len() as u64 <= offset)
             .is_some()
         {}
-        self.overhead.set((self.end - self.start()) as usize);
+        if self.end > self.start() {
+            self.declare_memory();
+        }
     }
 
     /// Forgets bytes that were received but not applied.

@@ -103,6 +103,10 @@ impl Replication {
         }
     }
 
+    pub fn has_stream(&self) -> bool {
+        self.has_stream.load(SeqCst)
+    }
+
     /// Sends replicas a command that is not logged, after every write made so far.
     pub fn send_aside(&self, args: &[&[u8]]) {
         if self.has_stream.load(SeqCst) && !self.engine.standing.is_replica() {

@@ -5,7 +5,6 @@ use std::collections::BinaryHeap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::lane::{Records, RunKind};
-use super::room::LANE_BYTES_MAX;
 use super::{Journal, Marker};
 use crate::base::number::format_int;
 use crate::codec::resp::write_command;
@@ -33,10 +32,12 @@ impl Journal {
     /// False, and no batch number is spent, if there is nothing.
     pub fn cut(&self, cut: &mut Cut) -> bool {
         cut.lanes.resize_with(self.slots.len(), Default::default);
+        let kept_bytes_max = 2 * self.shares.memory_bytes.load(Relaxed);
         for records in &mut cut.lanes {
+            if records.bytes.capacity() > kept_bytes_max {
+                *records = Records::default();
+            }
             records.bytes.clear();
-            records.bytes.shrink_to(2 * LANE_BYTES_MAX);
-            records.overhead.set(records.bytes.capacity());
             records.runs.clear();
         }
         // With every lane held at once, no record can be taken without those it was ordered after.

@@ -1,6 +1,7 @@
 //! One writer's share of the journal, and the logical clock that orders it among the others.
 
 use super::Marker;
+use crate::base::buffer;
 use crate::base::memory::Overhead;
 use crate::base::prefetch::Lines;
 
@@ -61,10 +62,16 @@ impl Lane {
     }
 
     #[inline]
+    pub fn reserve(&mut self, bytes: usize) {
+        buffer::reserve(&mut self.records.bytes, bytes, &mut self.records.overhead);
+    }
+
+    #[inline]
     pub fn push(&mut self, kind: RunKind, bytes: &[u8]) {
+        self.reserve(bytes.len());
         let Records { bytes: buffer, runs, overhead } = &mut self.records;
         buffer.extend_from_slice(bytes);
-        overhead.set(buffer.capacity());
+        overhead.set(buffer.capacity() + runs.capacity() * size_of::<Run>());
         // The log thread read this memory last, perhaps on another core.
         if let Some(ahead) = buffer.spare_capacity_mut().get(PREFETCH_DISTANCE_BYTES..) {
             Lines::of(ahead).at_most(3).prefetch_for_writing();

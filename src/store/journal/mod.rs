@@ -192,6 +192,11 @@ impl Journal {
         self.slots[lane].congested.load(Relaxed)
     }
 
+    /// What the lanes hold for the log thread.
+    pub fn pending_bytes(&self) -> usize {
+        self.slots.iter().map(|slot| slot.lock().records.bytes.len()).sum()
+    }
+
     /// The number of the last batch that has any record yet, cut or not.
     pub fn last_batch(&self) -> u64 {
         let last_of = |slot: &CachePadded<Slot>| {

@@ -15,7 +15,9 @@ impl Journal {
         let slot = &*self.slots[lane];
         let mut lane = slot.lock();
         lane.advance_past(after);
-        Record { lane, congested: &slot.congested, bytes_max: self.shares.lane_bytes.load(Relaxed) }
+        let bytes_max =
+            self.shares.lane_bytes.load(Relaxed).min(self.shares.memory_bytes.load(Relaxed));
+        Record { lane, congested: &slot.congested, bytes_max }
     }
 }
 
@@ -34,6 +36,12 @@ pub struct Receipt {
 }
 
 impl Record<'_> {
+    /// Makes room for several pieces at once.
+    #[inline]
+    pub fn reserve(&mut self, bytes: usize) {
+        self.lane.reserve(bytes);
+    }
+
     #[inline]
     pub fn push(&mut self, piece: Piece<'_>) {
         match piece {

@@ -9,7 +9,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use super::Journal;
 
 /// A worker whose lane holds this much stops running writes until the next cut.
-pub(super) const LANE_BYTES_MAX: usize = 8 << 20;
+const LANE_BYTES_MAX: usize = 8 << 20;
+/// However low `maxmemory` is, it may hold this much.
+const LANE_BYTES_MIN: usize = 512 << 10;
 /// A write up to this size is not measured: a share leaves room for one beyond it.
 pub const SMALL_WRITE_BYTES: usize = if cfg!(test) { 500 } else { 8 << 10 };
 
@@ -23,6 +25,8 @@ pub enum Room {
 
 pub(super) struct Shares {
     pub lane_bytes: AtomicUsize,
+    /// What `maxmemory` lets a lane hold.
+    pub memory_bytes: AtomicUsize,
     is_limited: AtomicBool,
     has_requests: AtomicBool,
     /// The smallest write that was denied lately.
@@ -33,6 +37,7 @@ impl Default for Shares {
     fn default() -> Self {
         Shares {
             lane_bytes: LANE_BYTES_MAX.into(),
+            memory_bytes: LANE_BYTES_MAX.into(),
             is_limited: false.into(),
             has_requests: false.into(),
             denied_bytes: usize::MAX.into(),
@@ -82,6 +87,15 @@ impl Journal {
         }
         if shares.is_limited.load(Relaxed) != bytes.is_some() {
             shares.is_limited.store(bytes.is_some(), Relaxed);
+        }
+    }
+
+    /// Keeps all lanes together to 1/32 of `maxmemory`, which does not count them.
+    pub fn fit_to_memory(&self, maxmemory: usize) {
+        let share = if maxmemory == 0 { usize::MAX } else { maxmemory / 32 / self.slots.len() };
+        let bytes = share.clamp(LANE_BYTES_MIN, LANE_BYTES_MAX);
+        if self.shares.memory_bytes.load(Relaxed) != bytes {
+            self.shares.memory_bytes.store(bytes, Relaxed);
         }
     }
 

@@ -4,12 +4,21 @@ use super::effects::Effects;
 use super::hash::ShardSet;
 use super::view::View;
 use crate::store::journal::{Hold, Marker, Piece, Receipt, Record};
+use crate::types::Text;
 
 impl View<'_> {
     /// Whether a command can be committed as the bytes that it arrived in.
     #[inline]
     pub fn can_commit_verbatim(&self) -> bool {
         !self.effects.has_log() && !self.effects.barrier
+    }
+
+    /// As [`View::log`], with a stored string as an argument between two runs of others.
+    pub fn log_around(&mut self, before: &[&[u8]], text: Text, after: &[&[u8]]) {
+        if self.recording {
+            self.effects.wrote = true;
+            self.effects.log_around(self.index, before, text, after);
+        }
     }
 
     /// Appends the unit's effects, or else `verbatim`, to the journal as one record.

@@ -6,9 +6,12 @@ use smallvec::SmallVec;
 
 use super::hash::KeyHash;
 use super::interest::DbKey;
-use crate::codec::resp::write_command;
+use crate::base::buffer;
+use crate::base::memory::Overhead;
+use crate::codec::resp::{FRAMING_BYTES_MAX, write_bulk, write_command, write_header};
 use crate::config::KeyspaceEvents;
 use crate::store::journal::{Piece, Record};
+use crate::types::Text;
 
 /// Scratch space above this size is not kept for the next command.
 const KEPT_BYTES_MAX: usize = 1 << 20;
@@ -41,6 +44,7 @@ pub struct Notification {
 #[derive(Default)]
 pub struct Effects {
     log: Vec<u8>,
+    overhead: Overhead,
     /// The database and end offset of each stretch of `log`.
     stretches: Vec<(u32, usize)>,
     commands: usize,
@@ -63,7 +67,35 @@ pub struct Effects {
 
 impl Effects {
     pub(super) fn log(&mut self, db: usize, args: &[impl AsRef<[u8]>]) {
+        self.reserve(args, 0);
         write_command(&mut self.log, args);
+        self.end_command(db);
+    }
+
+    /// As [`Effects::log`], with `text` as an argument between two runs of others.
+    pub(super) fn log_around(&mut self, db: usize, before: &[&[u8]], text: Text, after: &[&[u8]]) {
+        self.reserve(&[before, after].concat(), text.len() + FRAMING_BYTES_MAX);
+        let log = &mut self.log;
+        write_header(log, b'*', before.len() + 1 + after.len());
+        before.iter().for_each(|arg| write_bulk(log, arg));
+        write_header(log, b'$', text.len());
+        text.pieces().chain([&b"\r\n"[..]]).for_each(|piece| log.extend_from_slice(piece));
+        after.iter().for_each(|arg| write_bulk(log, arg));
+        self.end_command(db);
+    }
+
+    fn reserve(&mut self, args: &[impl AsRef<[u8]>], more_bytes: usize) {
+        let bytes: usize = args.iter().map(|arg| arg.as_ref().len() + FRAMING_BYTES_MAX).sum();
+        buffer::reserve(&mut self.log, FRAMING_BYTES_MAX + bytes + more_bytes, &mut self.overhead);
+    }
+
+    /// What the unit has logged so far.
+    #[inline]
+    pub fn log_bytes(&self) -> usize {
+        self.log.len()
+    }
+
+    fn end_command(&mut self, db: usize) {
         self.commands += 1;
         match self.stretches.last_mut() {
             Some((last_db, end)) if *last_db == db as u32 => *end = self.log.len(),
@@ -97,25 +129,28 @@ impl Effects {
     pub(super) fn drain_log(&mut self, record: &mut Record<'_>) {
         let is_transaction = std::mem::take(&mut self.commands) > 1;
         let (mut db, mut start) = (self.stretches[0].0, 0);
+        record.reserve(self.log.len() + 2 * FRAMING_BYTES_MAX);
         if is_transaction {
             record.push(Piece::Commands { db, bytes: b"*1\r\n$5\r\nMULTI\r\n" });
         }
         for (stretch_db, end) in self.stretches.drain(..) {
-            let bytes = &self.log[start..end];
+            let bytes = &mut self.log[start..end];
             (db, start) = (stretch_db, end);
-            let is_flush = self.barrier && !is_transaction && is_flush(bytes);
-            record.push(if is_flush {
-                Piece::Flush { db, bytes }
+            if self.barrier && !is_transaction && is_flush(bytes) {
+                record.push(Piece::Flush { db, bytes });
             } else {
-                Piece::Commands { db, bytes }
-            });
+                buffer::consume(bytes, |bytes| record.push(Piece::Commands { db, bytes }));
+            }
         }
         if is_transaction {
             record.push(Piece::Commands { db, bytes: b"*1\r\n$4\r\nEXEC\r\n" });
         }
         self.own_start = 0;
         self.log.clear();
-        self.log.shrink_to(KEPT_BYTES_MAX);
+        if self.log.capacity() > KEPT_BYTES_MAX {
+            (self.log, self.stretches) = Default::default();
+            self.overhead.set(0);
+        }
     }
 }
 

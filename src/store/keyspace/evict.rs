@@ -1,32 +1,35 @@
 //! Sampling keys, and removing one to make room.
 
+use super::Keyspace;
 use super::effects::Event;
 use super::entry::Entry;
-use super::hash::KeyHash;
+use super::hash::{KeyHash, ShardSet};
 use super::view::View;
 use crate::config::KeyspaceEvents;
 
-/// Segments searched for a key with a TTL before giving a shard up.
-const SAMPLED_SEGMENTS_MAX: usize = 64;
-
-impl View<'_> {
-    /// Shows about `count` random entries of each database of a locked shard, or only ones with a TTL.
+impl Keyspace {
+    /// Shows up to `count` random entries of each database of a shard, or only ones with a TTL, and
+    /// at least one if there is any. `None` if a script is busy.
     pub fn sample(
         &self,
         shard: usize,
         expiring: bool,
         count: usize,
         mut visit: impl FnMut(usize, &Entry),
-    ) {
-        for (db, table) in self.locked.shard(shard).tables.iter().enumerate() {
-            if (if expiring { table.counts().expiring } else { table.counts().keys }) > 0 {
-                let sampled = table.sample(SAMPLED_SEGMENTS_MAX);
-                let eligible = sampled.filter(|entry| !expiring || entry.expiry_ms().is_some());
-                eligible.take(count).for_each(|entry| visit(db, entry));
+    ) -> Option<()> {
+        let mut locked = self.lock(ShardSet::only(shard))?;
+        for (db, table) in locked.shard_mut(shard).tables.iter_mut().enumerate() {
+            if expiring {
+                table.sample_expiring(count, |entry| visit(db, entry));
+            } else if table.counts().keys > 0 {
+                table.sample(usize::MAX).take(count).for_each(|entry| visit(db, entry));
             }
         }
+        Some(())
     }
+}
 
+impl View<'_> {
     /// Removes a key to make room, if `still_fits` agrees with what it holds now.
     pub fn evict(&mut self, key: &[u8], still_fits: impl FnOnce(&Entry) -> bool) -> bool {
         let hash = KeyHash::of(key);

@@ -6,6 +6,8 @@ use super::entry::Entry;
 use crate::base::prefetch::Lines;
 
 pub const SLOTS: usize = 512;
+/// The home slots that share a bit of [`Segment::expiring_homes`].
+const GROUP_SLOTS: usize = SLOTS / u64::BITS as usize;
 
 /// What entries count towards, in a segment and in a table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,6 +52,8 @@ pub struct Segment {
     pub slots: Box<[Option<Entry>; SLOTS]>,
     /// Nothing here expires before this time. It may be too early, never too late.
     pub earliest_ms: i64,
+    /// A bit for each group of home slots that may have a key with a TTL. Sampling clears stale ones.
+    expiring_homes: u64,
     /// The last snapshot for which the entries here were marked as pending.
     pub epoch: u64,
     /// The leading `depth` bits that the routes of all keys here share; the other bits are zero.
@@ -74,7 +78,7 @@ pub fn deadline_ms(entry: &Entry) -> i64 {
 impl Segment {
     pub fn new(prefix: u32, depth: u8, epoch: u64) -> Self {
         let slots = Box::new([const { None }; SLOTS]);
-        Segment { slots, earliest_ms: i64::MAX, epoch, prefix, len: 0, depth }
+        Segment { slots, earliest_ms: i64::MAX, expiring_homes: 0, epoch, prefix, len: 0, depth }
     }
 
     /// The occupied slots from `start` to the next empty one. The table never fills a segment.
@@ -108,8 +112,39 @@ impl Segment {
     /// Stores an entry whose tag is set, and returns its slot.
     #[inline]
     pub fn place(&mut self, entry: Entry) -> usize {
-        self.earliest_ms = self.earliest_ms.min(deadline_ms(&entry));
+        self.note_deadline(entry.tag(), deadline_ms(&entry), entry.expiry_ms().is_some());
         self.place_lasting(entry)
+    }
+
+    /// For an entry that is new here, or whose expiry times may have changed.
+    #[inline]
+    pub fn note_deadline(&mut self, tag: u16, deadline_ms: i64, has_ttl: bool) {
+        self.earliest_ms = self.earliest_ms.min(deadline_ms);
+        self.expiring_homes |= u64::from(has_ttl) << (home(tag) / GROUP_SLOTS);
+    }
+
+    /// Shows keys with a TTL, from a random place on, while `wanted` is not used up. It reads only
+    /// the few entries that share their groups.
+    #[inline]
+    pub fn sample_expiring(&mut self, wanted: &mut usize, visit: &mut impl FnMut(&Entry)) {
+        if self.expiring_homes == 0 {
+            return;
+        }
+        let first = fastrand::u32(..u64::BITS);
+        let mut groups = self.expiring_homes.rotate_right(first);
+        while groups != 0 && *wanted > 0 {
+            let group = ((groups.trailing_zeros() + first) % u64::BITS) as usize;
+            groups &= groups - 1;
+            let (start, last) = (group * GROUP_SLOTS, (group + 1) * GROUP_SLOTS - 1);
+            let overflowed = self.cluster(last).map(|(_, entry)| entry);
+            let expiring = (self.slots[start..last].iter().flatten().chain(overflowed))
+                .filter(|entry| home(entry.tag()) / GROUP_SLOTS == group)
+                .filter(|entry| entry.expiry_ms().is_some());
+            match expiring.take(*wanted).map(&mut *visit).count() {
+                0 => self.expiring_homes &= !(1 << group),
+                found => *wanted -= found,
+            }
+        }
     }
 
     /// As [`Segment::place`], for an entry in which nothing expires.

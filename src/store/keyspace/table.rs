@@ -113,7 +113,8 @@ impl Table {
         let result = change(entry);
         entry.set_marks(tag, pending);
         self.counts.add(entry, 1);
-        segment.earliest_ms = segment.earliest_ms.min(deadline_ms(entry));
+        let (deadline_ms, has_ttl) = (deadline_ms(entry), entry.expiry_ms().is_some());
+        segment.note_deadline(tag, deadline_ms, has_ttl);
         self.earliest_ms = self.earliest_ms.min(segment.earliest_ms);
         result
     }
@@ -239,6 +240,22 @@ impl Table {
             let (before, after) = self.segments[index % count].slots.split_at(start);
             after.iter().chain(before).flatten()
         })
+    }
+
+    /// Shows up to `count` keys with a TTL, from a random segment on, however few there are.
+    pub fn sample_expiring(&mut self, count: usize, mut visit: impl FnMut(&Entry)) {
+        let mut wanted = count.min(self.counts.expiring);
+        if wanted == 0 {
+            return;
+        }
+        let first = fastrand::usize(..self.segments.len());
+        let (before, after) = self.segments.split_at_mut(first);
+        for segment in after.iter_mut().chain(before) {
+            segment.sample_expiring(&mut wanted, &mut visit);
+            if wanted == 0 {
+                break;
+            }
+        }
     }
 
     /// Visits entries from `cursor` until `budget` is spent, and returns where to go on, if anywhere.
@@ -393,6 +410,25 @@ mod tests {
         assert!((0..300u32).all(|id| seen.contains(&id.to_be_bytes()[..])));
         (0..5000).for_each(|id| toggle(&mut table, id, false));
         assert_eq!((table.counts(), table.segments.len()), (Counts::default(), 1));
+    }
+
+    #[test]
+    fn sampling_finds_exactly_the_keys_with_a_ttl() {
+        let mut table = Table::default();
+        let set_ttl = |table: &mut Table, id: u32, expiry_ms| {
+            let key = id.to_be_bytes();
+            let at = table.find(KeyHash::of(&key), &key).unwrap();
+            table.update(at, |entry| entry.set_expiry_ms(expiry_ms));
+        };
+        (0..20_000).for_each(|id| toggle(&mut table, id, true));
+        (0..20_000).for_each(|id| set_ttl(&mut table, id, None));
+        for count in [1, 30, 3000] {
+            (0..count).for_each(|id| set_ttl(&mut table, id, Some(i64::MAX)));
+            (10_000..10_000 + 3 * count).for_each(|id| toggle(&mut table, id, false));
+            let mut seen = HashSet::new();
+            table.sample_expiring(usize::MAX, |entry| _ = seen.insert(entry.key().to_vec()));
+            assert_eq!(seen, (0..count).map(|id| id.to_be_bytes().to_vec()).collect());
+        }
     }
 
     #[test]

@@ -22,7 +22,7 @@ fn set_applies_all_or_nothing() {
         ("databases 2", "can't set immutable config"),
         ("dbfilename x.rdb", "can't set protected config"),
         ("dir /", "can't set protected config"),
-        ("maxmemory-clients 1mb", "not supported"),
+        ("socket-mark-id 1", "not supported"),
         ("nonsense 1", "Unknown option"),
         ("hz", "syntax error"),
     ] {

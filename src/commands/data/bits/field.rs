@@ -160,8 +160,10 @@ pub fn bitfield(cx: &mut DataContext, args: Args) -> CommandResult {
     let (key, steps) = (args[1], parse_steps(cx, args)?);
     let Some(len) = written_len(&steps) else { return read_fields(cx, key, &steps) };
     // The string grows even for a write that then fails on overflow.
-    let grows = cx.db.text(key)?.unwrap_or(EMPTY).len() < len;
+    let added_bytes = len.saturating_sub(cx.db.text(key)?.unwrap_or(EMPTY).len());
+    let grows = added_bytes > 0;
     if grows {
+        cx.check_growth(added_bytes)?;
         cx.db.write_text(key, len - 1, &[0])?;
     }
     cx.reply.array(steps.len());

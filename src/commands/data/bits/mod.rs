@@ -44,6 +44,8 @@ fn setbit(cx: &mut DataContext, args: Args) -> CommandResult {
     let (old, mask) = (scan::byte_at(text, offset / 8), 0x80 >> (offset % 8));
     let new = if on { old | mask } else { old & !mask };
     if new != old || offset / 8 >= text.len() {
+        let len = text.len();
+        cx.check_growth((offset / 8).saturating_sub(len))?;
         cx.db.write_text(key, offset / 8, &[new])?;
         cx.db.changed(key, BIT_SET, 1);
     }

@@ -1,5 +1,6 @@
 //! The io_uring driver: multishot receives, and one system call for a turn of the loop.
 
+mod flood;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +16,7 @@ use socket2::{Domain, Socket};
 use super::acceptor::Acceptor;
 use super::buffers::{GROUP, ProvidedBuffers};
 use super::{Driver, Event, SHORTAGE_PAUSE, grow_to, is_passing};
+use flood::{Floods, Flow};
 
 /// Small, since rings count against the memlock limit. A full submission queue is just submitted.
 const SUBMISSIONS: u32 = 128;
@@ -42,6 +44,7 @@ struct Link {
     /// Not on a Unix socket, where some kernels miss an end of input that comes right behind data
     /// (<https://github.com/axboe/liburing/issues/1549>).
     is_multishot: bool,
+    flow: Flow,
     wants_input: bool,
     receive_armed: bool,
     /// The buffer that the kernel is reading from, and how much of it has gone.
@@ -58,6 +61,7 @@ pub struct Ring {
     links: Vec<Option<Link>>,
     /// Slots that were released with nothing under way.
     idle_releases: Vec<usize>,
+    floods: Floods,
     /// Entries that found the submission queue full and the kernel unwilling.
     backlog: std::collections::VecDeque<squeue::Entry>,
 }
@@ -78,8 +82,9 @@ impl Ring {
         let ring = create(SUBMISSIONS)?;
         // SAFETY: `Ring` keeps both, and is not dropped once a receive has been submitted.
         let buffers = unsafe { ProvidedBuffers::register(&ring)? };
-        let (links, idle_releases, backlog) = Default::default();
-        let mut this = Ring { ring, buffers, doorbell, acceptor, links, idle_releases, backlog };
+        let (links, idle_releases, floods, backlog) = Default::default();
+        let mut this =
+            Ring { ring, buffers, doorbell, acceptor, links, idle_releases, floods, backlog };
         this.watch_doorbell();
         this.watch_acceptor();
         Ok(this)
@@ -118,9 +123,11 @@ impl Ring {
 
     fn arm_receive(&mut self, slot: usize) {
         let link = self.link(slot);
-        if link.wants_input && !std::mem::replace(&mut link.receive_armed, true) {
+        if link.wants_input && !link.receive_armed && !self.list_flood(slot) {
+            let link = self.link(slot);
+            link.receive_armed = true;
             let fd = Fd(link.socket.as_raw_fd());
-            let receive = if link.is_multishot {
+            let receive = if link.is_multishot && matches!(link.flow, Flow::Normal { .. }) {
                 opcode::RecvMulti::new(fd, GROUP).build()
             } else {
                 let receive = opcode::Recv::new(fd, std::ptr::null_mut(), 0).buf_group(GROUP);
@@ -184,6 +191,7 @@ impl Ring {
                     handle(Event::Received { slot, bytes })
                 })
             };
+            self.gauge(slot, result.max(0) as usize);
         }
         if !cqueue::more(completion.flags()) {
             self.receive_ended(slot, result, handle);
@@ -229,6 +237,7 @@ impl Driver for Ring {
         let link = Link {
             is_multishot: socket.domain().is_ok_and(|domain| domain != Domain::UNIX),
             socket,
+            flow: Flow::WATCHED,
             wants_input: true,
             receive_armed: false,
             sending: None,
@@ -271,7 +280,10 @@ impl Driver for Ring {
         handle: &mut dyn FnMut(Event<'_>),
     ) -> io::Result<()> {
         self.fill_submissions();
-        let entered = if timeout.is_zero() || !self.idle_releases.is_empty() {
+        let entered = if timeout.is_zero()
+            || !self.idle_releases.is_empty()
+            || !self.floods.is_empty()
+        {
             self.ring.submit()
         } else {
             let timeout = Timespec::from(timeout);
@@ -296,6 +308,7 @@ impl Driver for Ring {
             let Some(completion) = self.ring.completion().next() else { break };
             self.complete(&completion, handle);
         }
+        self.read_floods(handle);
         Ok(())
     }
 }

@@ -1,0 +1,93 @@
+//! Growing and emptying byte buffers without holding their contents twice.
+
+use rustix::mm::{Advice, madvise};
+
+use super::memory::Overhead;
+
+/// A buffer up to this size is not worth declaring while it grows.
+pub const SMALL_BYTES: usize = 64 << 10;
+/// A buffer of this size gives its pages back while it is copied. Smaller ones are better reused.
+const LARGE_BYTES: usize = 2 << 20;
+const SLICE_BYTES: usize = 1 << 20;
+
+/// Makes room for `bytes` more. See [`grow`].
+#[inline]
+pub fn reserve(buffer: &mut Vec<u8>, bytes: usize, declared: &mut Overhead) {
+    if buffer.capacity() - buffer.len() < bytes {
+        grow(buffer, bytes, usize::MAX, declared);
+    }
+}
+
+/// Doubles the capacity up to `capacity_max`, and in any case makes room for `bytes` more.
+///
+/// All of it is `declared` before it is allocated, so that no thread evicts keys for it meanwhile.
+#[cold]
+pub fn grow(buffer: &mut Vec<u8>, bytes: usize, capacity_max: usize, declared: &mut Overhead) {
+    let doubled = (2 * buffer.capacity()).max(64);
+    let capacity = doubled.min(capacity_max).max(buffer.len() + bytes);
+    if capacity <= SMALL_BYTES {
+        return buffer.reserve_exact(capacity - buffer.len());
+    }
+    declared.set(buffer.capacity() + capacity);
+    if buffer.len() < LARGE_BYTES {
+        buffer.reserve_exact(capacity - buffer.len());
+    } else {
+        let mut old = std::mem::replace(buffer, Vec::with_capacity(capacity));
+        consume(&mut old, |slice| buffer.extend_from_slice(slice));
+    }
+    declared.set(capacity);
+}
+
+/// Appends `bytes`, and leaves only the unused part of a buffer that is not small `declared`.
+pub fn extend(buffer: &mut Vec<u8>, bytes: &[u8], declared: &mut Overhead) {
+    reserve(buffer, bytes.len(), declared);
+    buffer.extend_from_slice(bytes);
+    if buffer.capacity() > SMALL_BYTES {
+        declared.set(buffer.capacity() - buffer.len());
+    }
+}
+
+/// Shows `bytes` to `take` in slices. What they hold afterwards is unspecified.
+pub fn consume(bytes: &mut [u8], mut take: impl FnMut(&[u8])) {
+    if bytes.len() < LARGE_BYTES {
+        return take(bytes);
+    }
+    for slice in bytes.chunks_mut(SLICE_BYTES) {
+        take(slice);
+        discard_pages(slice);
+    }
+}
+
+/// Cuts a buffer to `len` bytes, and gives the memory of the rest back at once.
+pub fn cut_back(buffer: &mut Vec<u8>, len: usize) {
+    consume(buffer.get_mut(len..).unwrap_or_default(), |_| {});
+    buffer.truncate(len);
+    buffer.shrink_to_fit();
+}
+
+/// Returns the whole pages among `bytes` to the kernel. They then read as zeros.
+fn discard_pages(bytes: &mut [u8]) {
+    let page_bytes = rustix::param::page_size();
+    let pages = bytes.get_mut(bytes.as_ptr().align_offset(page_bytes)..).unwrap_or_default();
+    let len = pages.len() - pages.len() % page_bytes;
+    // SAFETY: the pages lie in `bytes`, which is borrowed exclusively, and this only zeroes them.
+    let _ = unsafe { madvise(pages.as_mut_ptr().cast(), len, Advice::LinuxDontNeed) };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn contents_survive_growing_and_cutting() {
+        let (mut buffer, mut model, mut declared) = (Vec::new(), Vec::new(), Overhead::default());
+        for round in 1..=25 {
+            let piece = vec![round; 700_001];
+            extend(&mut buffer, &piece, &mut declared);
+            model.extend_from_slice(&piece);
+        }
+        assert!(buffer == model);
+        cut_back(&mut buffer, 1_000_003);
+        assert!(buffer == model[..1_000_003]);
+    }
+}

@@ -1,0 +1,39 @@
+//! How far a buffer of replies may grow.
+
+/// Lengths of the whole buffer.
+#[derive(Clone, Copy, Debug)]
+pub struct Bound {
+    /// It never grows past this.
+    pub limit_bytes: usize,
+    /// It stops growing once it is past this, so any one value can still be read.
+    pub room_bytes: usize,
+}
+
+/// The part of a [`Bound`] for which something was left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Overflow {
+    Limit,
+    Room,
+}
+
+impl Default for Bound {
+    fn default() -> Self {
+        Bound { limit_bytes: usize::MAX, room_bytes: usize::MAX }
+    }
+}
+
+impl Bound {
+    /// The most capacity that a buffer of `len` bytes should take on to add `bytes`.
+    pub(super) fn capacity_max(self, len: usize, bytes: usize) -> Result<usize, Overflow> {
+        /// Growing by less than this at the bound would copy the buffer for each element.
+        const SLACK_BYTES: usize = 4096;
+        if len + bytes > self.limit_bytes.saturating_add(SLACK_BYTES) {
+            Err(Overflow::Limit)
+        } else if len > self.room_bytes {
+            Err(Overflow::Room)
+        } else {
+            let bound = self.limit_bytes.min(self.room_bytes).max(len + bytes);
+            Ok(bound.saturating_add(SLACK_BYTES))
+        }
+    }
+}
