@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from . import knobs, limits, replication, shape, snapshot, survey, throughput
+from . import knobs, limits, memory, replication, shape, snapshot, survey, throughput
 from .bench import Bench, Table
 
 SUITES: dict[str, Callable[[Bench], list[Table]]] = {
@@ -10,6 +10,7 @@ SUITES: dict[str, Callable[[Bench], list[Table]]] = {
     "commands": throughput.command_suite,
     "snapshot": snapshot.suite,
     "replication": replication.suite,
+    "memory": memory.suite,
     "scale": shape.scale_suite,
     "big-values": shape.big_value_suite,
     "knobs": knobs.suite,

@@ -1,8 +1,16 @@
-//! The values a key can hold. Large ones are built from [`chunk::Chunk`]s, so that a snapshot
-//! clones one in constant time and a later write copies only the chunks it touches.
+//! The values a key can hold. Small collections are [`compact`] bytes. Large ones are objects built
+//! from [`chunk::Chunk`]s, so that a snapshot clones one in constant time and a later write copies
+//! only the chunks it touches.
 
 pub mod chunk;
+mod collection;
+mod compact;
+mod edit;
+mod either;
+mod element;
 pub mod hash;
+mod home;
+mod kinds;
 pub mod list;
 mod packed;
 pub mod set;
@@ -12,21 +20,28 @@ mod tree;
 mod trie;
 pub mod zset;
 
-pub use hash::{Hash, Unexpired};
-pub use list::List;
-pub use set::Set;
+pub use collection::{Collection, Compactable};
+pub use edit::{Draft, Edit};
+pub use element::Element;
+pub use hash::{Hash, HashRef, Unexpired};
+pub use home::{Form, Home};
+pub use list::{List, ListRef};
+pub use set::{Set, SetRef};
 pub use stream::Stream;
 pub use text::{Rope, Text};
 pub use trie::{MemberHash, Reach};
-pub use zset::ZSet;
+pub use zset::{ZSet, ZSetRef};
 
 use crate::base::prefetch::Burst;
+use compact::Row;
 
 /// An owned value. `clone` shares chunks and is meant for snapshots; COPY duplicates.
 #[derive(Clone)]
 pub enum Value {
     /// A string of any length. The keyspace stores short ones next to their key instead.
     Text(Rope),
+    /// A small collection. The keyspace stores its bytes next to the key.
+    Compact(Form, Vec<u8>),
     List(List),
     Set(Set),
     Hash(Hash),
@@ -38,10 +53,10 @@ pub enum Value {
 #[derive(Clone, Copy)]
 pub enum ValueRef<'a> {
     Text(Text<'a>),
-    List(&'a List),
-    Set(&'a Set),
-    Hash(&'a Hash),
-    ZSet(&'a ZSet),
+    List(ListRef<'a>),
+    Set(SetRef<'a>),
+    Hash(HashRef<'a>),
+    ZSet(ZSetRef<'a>),
     Stream(&'a Stream),
 }
 
@@ -69,15 +84,41 @@ impl Kind {
     }
 }
 
+impl Form {
+    #[inline]
+    pub fn read(self, bytes: &[u8]) -> ValueRef<'_> {
+        match self {
+            Form::List => ValueRef::List(ListRef::Compact(Row::read(bytes))),
+            Form::Integers | Form::Set => ValueRef::Set(SetRef::read(self, bytes)),
+            Form::ZSet => ValueRef::ZSet(ZSetRef::Compact(Row::read(bytes))),
+            Form::Hash | Form::TaggedHash => ValueRef::Hash(HashRef::read(self, bytes)),
+        }
+    }
+}
+
 impl Value {
+    #[inline]
     pub fn as_ref(&self) -> ValueRef<'_> {
         match self {
             Value::Text(rope) => ValueRef::Text(Text::Chunked(rope)),
-            Value::List(list) => ValueRef::List(list),
-            Value::Set(set) => ValueRef::Set(set),
-            Value::Hash(hash) => ValueRef::Hash(hash),
-            Value::ZSet(zset) => ValueRef::ZSet(zset),
+            Value::Compact(form, bytes) => form.read(bytes),
+            Value::List(list) => ValueRef::List(ListRef::Object(list)),
+            Value::Set(set) => ValueRef::Set(SetRef::Object(set)),
+            Value::Hash(hash) => ValueRef::Hash(HashRef::Object(hash)),
+            Value::ZSet(zset) => ValueRef::ZSet(ZSetRef::Object(zset)),
             Value::Stream(stream) => ValueRef::Stream(stream),
+        }
+    }
+
+    /// The compact form of a small object. One that a key holds already must be smaller still, so
+    /// that it does not change back and forth.
+    #[inline]
+    pub fn compacted(&self, is_stored: bool) -> Option<Value> {
+        match self {
+            Value::List(list) => list.compacted(),
+            Value::ZSet(zset) => zset.compacted(if is_stored { 64 } else { 0 }),
+            Value::Hash(hash) => hash.compacted(),
+            _ => None,
         }
     }
 
@@ -91,7 +132,7 @@ impl Value {
     ) -> bool {
         let map = match self {
             Value::Hash(hash) => Some(hash.fields()),
-            Value::Set(set) => set.map(),
+            Value::Set(set) => Some(set.members()),
             Value::ZSet(zset) => zset.scores(),
             _ => None,
         };
@@ -100,6 +141,7 @@ impl Value {
 }
 
 impl ValueRef<'_> {
+    #[inline]
     pub fn kind(self) -> Kind {
         match self {
             ValueRef::Text(_) => Kind::Text,
@@ -123,11 +165,15 @@ impl ValueRef<'_> {
         }
     }
 
+    #[inline]
     pub fn is_empty(self) -> bool {
         match self {
             ValueRef::Text(text) => text.is_empty(),
+            ValueRef::List(list) => list.is_empty(),
+            ValueRef::Set(set) => set.is_empty(),
             ValueRef::Hash(hash) => hash.is_empty(),
-            other => other.len() == 0,
+            ValueRef::ZSet(zset) => zset.is_empty(),
+            ValueRef::Stream(stream) => stream.is_empty(),
         }
     }
 
@@ -135,11 +181,16 @@ impl ValueRef<'_> {
     pub fn memory_usage(self) -> usize {
         match self {
             ValueRef::Text(text) => text.len(),
-            ValueRef::List(list) => list.memory_usage(),
-            ValueRef::Set(set) => set.memory_usage(),
-            ValueRef::Hash(hash) => hash.memory_usage(),
-            ValueRef::ZSet(zset) => zset.memory_usage(),
+            ValueRef::List(ListRef::Object(list)) => list.memory_usage(),
+            ValueRef::Set(SetRef::Object(set)) => set.members().memory_usage(),
+            ValueRef::Hash(HashRef::Object(hash)) => hash.memory_usage(),
+            ValueRef::ZSet(ZSetRef::Object(zset)) => zset.memory_usage(),
             ValueRef::Stream(stream) => stream.memory_usage(),
+            ValueRef::List(ListRef::Compact(row))
+            | ValueRef::Set(SetRef::Compact(row))
+            | ValueRef::ZSet(ZSetRef::Compact(row)) => row.bytes(),
+            ValueRef::Set(SetRef::Integers(integers)) => integers.cells().len(),
+            ValueRef::Hash(HashRef::Compact(fields)) => fields.row().bytes(),
         }
     }
 
@@ -153,7 +204,8 @@ impl ValueRef<'_> {
             }
             ValueRef::Text(text) if text.len() <= 44 => "embstr",
             ValueRef::Text(_) => "raw",
-            ValueRef::List(list) => list.encoding(),
+            // In Redis 7.0 lists have only this one.
+            ValueRef::List(_) => "quicklist",
             ValueRef::Set(set) => set.encoding(),
             ValueRef::Hash(hash) => hash.encoding(),
             ValueRef::ZSet(zset) => zset.encoding(),
@@ -165,41 +217,13 @@ impl ValueRef<'_> {
     pub fn duplicate(self) -> Value {
         match self {
             ValueRef::Text(text) => Value::Text(text.pieces().collect()),
-            ValueRef::List(list) => Value::List(list.duplicate()),
-            ValueRef::Set(set) => Value::Set(set.duplicate()),
-            ValueRef::Hash(hash) => Value::Hash(hash.duplicate()),
-            ValueRef::ZSet(zset) => Value::ZSet(zset.duplicate()),
+            ValueRef::List(ListRef::Compact(row)) => Value::Compact(Form::List, row.to_vec()),
+            ValueRef::List(ListRef::Object(list)) => Value::List(list.duplicate()),
+            ValueRef::Set(set) => set.duplicate(),
+            ValueRef::Hash(hash) => hash.duplicate(),
+            ValueRef::ZSet(ZSetRef::Compact(row)) => Value::Compact(Form::ZSet, row.to_vec()),
+            ValueRef::ZSet(ZSetRef::Object(zset)) => Value::ZSet(zset.duplicate()),
             ValueRef::Stream(stream) => Value::Stream(Box::new(stream.duplicate())),
         }
     }
 }
-
-/// A value type that commands ask the keyspace for by name.
-pub trait Collection: Default + 'static {
-    const KIND: Kind;
-    fn from_ref(value: ValueRef<'_>) -> Option<&Self>;
-    fn from_mut(value: &mut Value) -> Option<&mut Self>;
-    fn into_value(self) -> Value;
-}
-
-macro_rules! collections {
-    ($($name:ident)*) => {$(
-        impl Collection for $name {
-            const KIND: Kind = Kind::$name;
-
-            fn from_ref(value: ValueRef<'_>) -> Option<&Self> {
-                if let ValueRef::$name(inner) = value { Some(inner) } else { None }
-            }
-
-            fn from_mut(value: &mut Value) -> Option<&mut Self> {
-                if let Value::$name(inner) = value { Some(inner) } else { None }
-            }
-
-            fn into_value(self) -> Value {
-                Value::$name(self.into())
-            }
-        }
-    )*};
-}
-
-collections!(List Set Hash ZSet Stream);

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use crate::base::memory::block_bytes;
 use crate::base::prefetch::Lines;
 
-const PAIRS_MAX: usize = 128;
-const PART_BYTES_MAX: usize = 64;
+pub const PAIRS_MAX: usize = 128;
+pub const PART_BYTES_MAX: usize = 64;
 /// The key's length and the value's, a byte each.
 const HEADER_BYTES: usize = 2;
 
@@ -102,11 +103,11 @@ impl<'a> Iterator for Pairs<'a> {
     }
 }
 
-/// Grows by a quarter, where a vector's doubling would leave too much unused.
+/// Grows to the allocator's next size, where a vector's doubling would leave too much unused.
 #[inline]
 fn reserve(bytes: &mut Vec<u8>, more: usize) {
     if bytes.capacity() - bytes.len() < more {
-        let capacity = (bytes.len() + more + bytes.len() / 4).next_multiple_of(16);
+        let capacity = block_bytes(bytes.len() + more);
         bytes.reserve_exact(capacity - bytes.len());
     }
 }

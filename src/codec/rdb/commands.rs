@@ -120,7 +120,7 @@ fn put_stream_entries(
                 add_placeholder(out, id)?;
             }
             begin_command(out, &[b"XADD", key, &entry.id.text()], 2 * entry.pair_count)?;
-            entry.pairs().try_for_each(|(name, value)| put_arguments(out, &[name, value]))
+            entry.pairs().try_for_each(|(name, value)| put_arguments(out, &[name, &value]))
         })
     })?;
     placeholders.try_for_each(|id| add_placeholder(out, id))

@@ -9,7 +9,7 @@ use super::input::{Input, StringHead};
 use super::packed::{Element, Elements, Parsed};
 use crate::base::number::parse_f64;
 use crate::types::text::CHUNK_BYTES;
-use crate::types::{Hash, List, Rope, Set, Text, Value, ValueRef, ZSet};
+use crate::types::{Draft, Hash, List, Rope, Set, Text, Value, ValueRef, ZSet};
 
 const FIELD_EXPIRY_MS_MAX: u64 = (1 << 48) - 1;
 const BARE_ELEMENT: u64 = 1;
@@ -61,32 +61,34 @@ fn read_owned<R: BufRead>(input: &mut Input<R>, layout: Layout) -> Result<Value>
             let head = input.string_head()?;
             read_rope(input, head).map(Value::Text)
         }
-        Layout::List => repeat(input, push_element).map(Value::List),
+        Layout::List => repeat(input, push_element).map(Draft::into_value),
         Layout::Set => repeat(input, |input, set| {
             let offset = input.offset();
             at(offset, add_member(set, input.string()?))
         })
-        .map(Value::Set),
-        Layout::ZSet { binary_scores } => read_zset(input, binary_scores).map(Value::ZSet),
-        Layout::Hash(ttls) => read_hash(input, ttls).map(Value::Hash),
-        Layout::PackedList => packed(input, Packing::Ziplist, push_packed).map(Value::List),
+        .map(Draft::into_value),
+        Layout::ZSet { binary_scores } => read_zset(input, binary_scores).map(Draft::into_value),
+        Layout::Hash(ttls) => read_hash(input, ttls).map(Draft::into_value),
+        Layout::PackedList => packed(input, Packing::Ziplist, push_packed).map(Draft::into_value),
         Layout::Quicklist { containers } => {
-            repeat(input, |input, list| push_node(input, list, containers)).map(Value::List)
+            repeat(input, |input, list| push_node(input, list, containers)).map(Draft::into_value)
         }
         Layout::PackedSet(packing) => {
             packed(input, packing, |set, member, _| add_member(set, &member.spelled()))
-                .map(Value::Set)
+                .map(Draft::into_value)
         }
-        Layout::PackedZSet(packing) => packed(input, packing, add_packed_scored).map(Value::ZSet),
+        Layout::PackedZSet(packing) => {
+            packed(input, packing, add_packed_scored).map(Draft::into_value)
+        }
         Layout::PackedHash(packing) => packed(input, packing, |hash, name, rest| {
             add_field(hash, &name.spelled(), &rest.required()?.spelled())
         })
-        .map(Value::Hash),
+        .map(Draft::into_value),
         Layout::PackedHashWithTtls { earliest } => {
             if earliest {
                 input.time_ms()?;
             }
-            packed(input, Packing::Listpack, add_packed_field_with_ttl).map(Value::Hash)
+            packed(input, Packing::Listpack, add_packed_field_with_ttl).map(Draft::into_value)
         }
         Layout::Stream { revision } => Ok(Value::Stream(Box::new(read_stream(input, revision)?))),
         Layout::Module => Err(Error::new(input.offset(), module_data(input.length()?))),
@@ -144,17 +146,21 @@ fn unpack_into<R: BufRead, T>(
     Ok(())
 }
 
-fn push_element<R: BufRead>(input: &mut Input<R>, list: &mut List) -> Result<()> {
-    list.push_back(input.string()?);
+fn push_element<R: BufRead>(input: &mut Input<R>, list: &mut Draft<List>) -> Result<()> {
+    list.edit().push_back(input.string()?);
     Ok(())
 }
 
-fn push_packed(list: &mut List, element: Element, _: &mut Elements) -> Parsed<()> {
-    list.push_back(&element.spelled());
+fn push_packed(list: &mut Draft<List>, element: Element, _: &mut Elements) -> Parsed<()> {
+    list.edit().push_back(&element.spelled());
     Ok(())
 }
 
-fn push_node<R: BufRead>(input: &mut Input<R>, list: &mut List, containers: bool) -> Result<()> {
+fn push_node<R: BufRead>(
+    input: &mut Input<R>,
+    list: &mut Draft<List>,
+    containers: bool,
+) -> Result<()> {
     if !containers {
         return unpack_into(input, Packing::Ziplist, list, push_packed);
     }
@@ -166,11 +172,11 @@ fn push_node<R: BufRead>(input: &mut Input<R>, list: &mut List, containers: bool
     }
 }
 
-fn add_member(set: &mut Set, member: &[u8]) -> Parsed<()> {
-    set.insert(member).then_some(()).ok_or("a set member appears twice")
+fn add_member(set: &mut Draft<Set>, member: &[u8]) -> Parsed<()> {
+    set.edit().insert(member).then_some(()).ok_or("a set member appears twice")
 }
 
-fn read_zset<R: BufRead>(input: &mut Input<R>, binary_scores: bool) -> Result<ZSet> {
+fn read_zset<R: BufRead>(input: &mut Input<R>, binary_scores: bool) -> Result<Draft<ZSet>> {
     let mut member = Vec::new();
     repeat(input, |input, zset| {
         let offset = input.offset();
@@ -193,7 +199,7 @@ fn text_score<R: BufRead>(input: &mut Input<R>) -> Result<Option<f64>> {
     })
 }
 
-fn add_packed_scored(zset: &mut ZSet, member: Element, rest: &mut Elements) -> Parsed<()> {
+fn add_packed_scored(zset: &mut Draft<ZSet>, member: Element, rest: &mut Elements) -> Parsed<()> {
     let score = match rest.required()? {
         Element::Int(integer) => Some(integer as f64),
         Element::Bytes(text) => parse_f64(text),
@@ -201,12 +207,12 @@ fn add_packed_scored(zset: &mut ZSet, member: Element, rest: &mut Elements) -> P
     add_scored(zset, &member.spelled(), score)
 }
 
-fn add_scored(zset: &mut ZSet, member: &[u8], score: Option<f64>) -> Parsed<()> {
+fn add_scored(zset: &mut Draft<ZSet>, member: &[u8], score: Option<f64>) -> Parsed<()> {
     let score = score.filter(|score| !score.is_nan()).ok_or("a score is not a number")?;
-    zset.insert(member, score).then_some(()).ok_or("a sorted set member appears twice")
+    zset.edit().insert(member, score).then_some(()).ok_or("a sorted set member appears twice")
 }
 
-fn read_hash<R: BufRead>(input: &mut Input<R>, ttls: FieldTtls) -> Result<Hash> {
+fn read_hash<R: BufRead>(input: &mut Input<R>, ttls: FieldTtls) -> Result<Draft<Hash>> {
     let earliest_ms = if ttls == FieldTtls::Relative { input.time_ms()? as u64 } else { 1 };
     let mut name = Vec::new();
     repeat(input, |input, hash| {
@@ -228,22 +234,26 @@ fn read_hash<R: BufRead>(input: &mut Input<R>, ttls: FieldTtls) -> Result<Hash> 
     })
 }
 
-fn add_packed_field_with_ttl(hash: &mut Hash, name: Element, rest: &mut Elements) -> Parsed<()> {
+fn add_packed_field_with_ttl(
+    hash: &mut Draft<Hash>,
+    name: Element,
+    rest: &mut Elements,
+) -> Parsed<()> {
     let name = name.spelled();
     add_field(hash, &name, &rest.required()?.spelled())?;
     expire_field(hash, &name, Some(rest.integer()? as u64).filter(|&ms| ms != 0))
 }
 
-fn add_field(hash: &mut Hash, name: &[u8], value: &[u8]) -> Parsed<()> {
-    hash.insert(name, value).then_some(()).ok_or("a hash field appears twice")
+fn add_field(hash: &mut Draft<Hash>, name: &[u8], value: &[u8]) -> Parsed<()> {
+    hash.edit().insert(name, value).then_some(()).ok_or("a hash field appears twice")
 }
 
-fn expire_field(hash: &mut Hash, name: &[u8], expiry_ms: Option<u64>) -> Parsed<()> {
+fn expire_field(hash: &mut Draft<Hash>, name: &[u8], expiry_ms: Option<u64>) -> Parsed<()> {
     if let Some(expiry_ms) = expiry_ms {
         if expiry_ms > FIELD_EXPIRY_MS_MAX {
             return Err("a hash field's TTL is out of range");
         }
-        hash.set_expiry_ms(name, Some(expiry_ms.max(1) as i64));
+        hash.edit().set_expiry_ms(name, Some(expiry_ms.max(1) as i64));
     }
     Ok(())
 }

@@ -23,10 +23,10 @@ impl NodeEncoder {
         self.packed.push_int(node.len() as i64);
         self.packed.push_int(0);
         self.packed.push_int(first.pair_count as i64);
-        names(first).for_each(|name| self.packed.push(name));
+        first.names().for_each(|name| self.packed.push(name));
         self.packed.push_int(0);
         for entry in node.entries() {
-            self.push_entry(entry, node.base_id(), names(entry).eq(names(first)));
+            self.push_entry(entry, node.base_id(), entry.names().eq(first.names()));
         }
         self.packed.finish()
     }
@@ -43,15 +43,11 @@ impl NodeEncoder {
             if !same_fields {
                 self.packed.push(name);
             }
-            self.packed.push(value);
+            self.packed.push(&value);
         }
         // The number of elements just written, for readers that walk backwards.
         self.packed.push_int(if same_fields { 3 + pair_count } else { 4 + 2 * pair_count });
     }
-}
-
-fn names<'a>(entry: Entry<'a>) -> impl Iterator<Item = &'a [u8]> {
-    entry.pairs().map(|(name, _)| name)
 }
 
 /// All of a stream but its entries, kept while those are written and freed.

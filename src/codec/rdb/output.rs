@@ -76,16 +76,16 @@ impl Source<'_> {
     }
 }
 
-fn walk_borrowed(value: ValueRef, visit: impl FnMut(Item) -> io::Result<()>) -> io::Result<()> {
+fn walk_borrowed(value: ValueRef, mut visit: impl FnMut(Item) -> io::Result<()>) -> io::Result<()> {
     match value {
         ValueRef::Text(text) => blocks(text).map(Item::Block).try_for_each(visit),
-        ValueRef::List(list) => list.iter().map(Item::Element).try_for_each(visit),
-        ValueRef::Set(set) => set.iter().map(Item::Element).try_for_each(visit),
+        ValueRef::List(list) => list.iter().try_for_each(|item| visit(Item::Element(&item))),
+        ValueRef::Set(set) => set.iter().try_for_each(|member| visit(Item::Element(&member))),
         ValueRef::ZSet(zset) => {
-            zset.iter().map(|(member, score)| Item::Scored(member, score)).try_for_each(visit)
+            zset.iter().try_for_each(|(member, score)| visit(Item::Scored(&member, score)))
         }
         ValueRef::Hash(hash) => {
-            hash.iter().map(|(name, value, ms)| Item::Field(name, value, ms)).try_for_each(visit)
+            hash.iter().try_for_each(|(name, value, ms)| visit(Item::Field(&name, &value, ms)))
         }
         ValueRef::Stream(stream) => stream.entries.nodes().map(Item::Node).try_for_each(visit),
     }
@@ -96,6 +96,7 @@ fn walk_owned(value: Value, mut visit: impl FnMut(Item) -> io::Result<()>) -> io
         Value::Text(rope) => rope.into_chunks().try_for_each(|chunk| {
             blocks(Text::Flat(&chunk)).map(Item::Block).try_for_each(&mut visit)
         }),
+        Value::Compact(..) => walk_borrowed(value.as_ref(), visit),
         Value::List(list) => list.consume(&mut |item| visit(Item::Element(item))),
         Value::Set(set) => set.consume(&mut |member| visit(Item::Element(member))),
         Value::ZSet(zset) => zset.consume(&mut |member, score| visit(Item::Scored(member, score))),

@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use super::output::{Item, Source};
 use super::*;
 use crate::types::stream::{Delivery, GroupBuilder, History, StreamBuilder, StreamId};
-use crate::types::{Hash, List, Rope, Set, Stream, Value, ValueRef, ZSet};
+use crate::types::{Draft, Hash, List, Rope, Set, Stream, Value, ValueRef, ZSet};
 
 const COMPRESSED: Format = Format::Rdb { compress: true };
 
@@ -33,11 +33,12 @@ fn stream(elements: &[Vec<u8>]) -> Stream {
 
 /// A value of each type, made of `elements`.
 fn values(elements: &[Vec<u8>]) -> Vec<Value> {
-    let (mut list, mut set, mut zset) = (List::default(), Set::default(), ZSet::default());
+    let (mut list, mut set, mut zset) =
+        (Draft::<List>::default(), Draft::<Set>::default(), ZSet::default());
     let (mut hash, mut expiring) = (Hash::default(), Hash::default());
     for (index, element) in elements.iter().enumerate() {
-        list.push_back(element);
-        set.insert(element);
+        list.edit().push_back(element);
+        set.edit().insert(element);
         zset.insert(element, [f64::NEG_INFINITY, 0.1, -0.0][index % 3]);
         hash.insert(element, b"value");
         expiring.insert(element, element);
@@ -46,7 +47,7 @@ fn values(elements: &[Vec<u8>]) -> Vec<Value> {
     let text = Value::Text(Rope::from(&elements.concat()[..]));
     let stream = Value::Stream(Box::new(stream(elements)));
     let hashes = [Value::Hash(hash), Value::Hash(expiring)];
-    [text, Value::List(list), Value::Set(set), Value::ZSet(zset), stream]
+    [text, list.into_value(), set.into_value(), Value::ZSet(zset), stream]
         .into_iter()
         .chain(hashes)
         .collect()
@@ -274,9 +275,9 @@ fn what_cannot_be_held_is_refused_by_name() {
 
 #[test]
 fn commands_hold_at_most_64_elements() {
-    let mut list = List::default();
-    (0..130).for_each(|_| list.push_back(b"x"));
-    let commands = String::from_utf8(describe(ValueRef::List(&list))).unwrap();
+    let mut list = Draft::<List>::default();
+    (0..130).for_each(|_| list.edit().push_back(b"x"));
+    let commands = String::from_utf8(describe(ValueRef::List(list.read()))).unwrap();
     let counts: Vec<_> = commands.lines().filter(|line| line.starts_with('*')).collect();
     assert_eq!(counts, ["*66", "*66", "*4"]);
 }
@@ -289,7 +290,7 @@ fn payloads_round_trip_and_are_sealed() {
         payload[1] ^= 1;
         assert_eq!(restore_value(&payload).err(), Some(PayloadError::Seal));
     }
-    let empty = dump_value(ValueRef::Set(&Set::default()), true);
+    let empty = dump_value(ValueRef::Set(Default::default()), true);
     assert_eq!(restore_value(&empty).err(), Some(PayloadError::Format));
     assert_eq!(restore_functions(&empty), Err(PayloadError::Format));
     let libraries = [b"one".to_vec(), b"two".repeat(50)];

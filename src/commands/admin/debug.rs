@@ -180,12 +180,12 @@ fn value_digest(entry: &Entry) -> u128 {
     let time = |expiry_ms: Option<i64>| expiry_ms.unwrap_or(-1).to_le_bytes();
     let contents = match entry.value() {
         ValueRef::Set(set) => {
-            set.iter().map(|member| hash_of(&[member])).fold(0, u128::wrapping_add)
+            set.iter().map(|member| hash_of(&[&member])).fold(0, u128::wrapping_add)
         }
         ValueRef::Hash(hash) => {
             let fields = hash
                 .iter()
-                .map(|(field, value, expiry_ms)| hash_of(&[field, value, &time(expiry_ms)]));
+                .map(|(field, value, expiry_ms)| hash_of(&[&field, &value, &time(expiry_ms)]));
             fields.fold(0, u128::wrapping_add)
         }
         ordered => hash_of(&[&encoded(ordered, Format::Commands)]),

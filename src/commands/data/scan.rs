@@ -60,17 +60,17 @@ impl<'a> Scan<'a> {
 
     /// Repeats a collection's scan `step` until enough is seen. Returns the next cursor, and the
     /// matching names with what goes with each.
-    pub fn collect<'v, T>(
+    pub fn collect<N: AsRef<[u8]>, T>(
         &self,
         mut cursor: u64,
-        step: impl Fn(u64, &mut dyn FnMut(&'v [u8], T)) -> u64,
-    ) -> (u64, Vec<(&'v [u8], T)>) {
+        step: impl Fn(u64, &mut dyn FnMut(N, T)) -> u64,
+    ) -> (u64, Vec<(N, T)>) {
         let (mut seen, mut found) = (0, Vec::new());
         // A step may find nothing, so steps count towards the work as well.
         for steps in 1.. {
             cursor = step(cursor, &mut |name, detail| {
                 seen += 1;
-                if self.wants(name) {
+                if self.wants(name.as_ref()) {
                     found.push((name, detail));
                 }
             });

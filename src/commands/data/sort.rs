@@ -9,7 +9,7 @@ use crate::base::number::parse_f64;
 use crate::engine::Nesting;
 use crate::engine::table::Access;
 use crate::store::keyspace::View;
-use crate::types::{List, Value, ValueRef};
+use crate::types::{Draft, Element, List, ValueRef};
 
 const CATEGORIES: &[C] = &[C::SET, C::SORTEDSET, C::LIST, C::DANGEROUS];
 
@@ -235,22 +235,28 @@ fn sort(cx: &mut DataContext, args: Args, may_store: bool) -> CommandResult {
         results.for_each(|result| cx.reply.optional_bulk(result));
         return Ok(());
     };
-    let mut list = List::default();
-    results.for_each(|result| list.push_back(&result.unwrap_or_default()));
+    let mut list = Draft::<List>::default();
+    results.for_each(|result| list.edit().push_back(&result.unwrap_or_default()));
     // Redis breaks ties and compares text differently, so the log gets the result.
     if cx.db.exists(destination) {
         cx.log(&[b"DEL", destination]);
     }
-    let mut elements = list.iter().peekable();
+    let mut elements = list.read().iter().peekable();
     while elements.peek().is_some() {
         let batch = elements.by_ref().take(ELEMENTS_PER_LOGGED_COMMAND);
-        cx.log(&[b"RPUSH", destination].into_iter().chain(batch).collect::<Vec<_>>());
+        cx.log(
+            &[b"RPUSH", destination]
+                .map(Element::from)
+                .into_iter()
+                .chain(batch)
+                .collect::<Vec<_>>(),
+        );
     }
     drop(elements);
-    if list.is_empty() {
+    if list.read().is_empty() {
         cx.db.delete(destination);
     } else {
-        cx.db.put(destination, Value::List(list));
+        cx.db.put(destination, list.into_value());
         cx.db.changed(destination, Event::list("sortstore"), len);
     }
     cx.reply.count(len);

@@ -12,7 +12,7 @@ use super::segment::deadline_ms;
 use super::table::{Position, Table};
 use super::view::{Expiry, View};
 use crate::config::KeyspaceEvents;
-use crate::types::{Collection, Kind, Rope, Text, Value, ValueRef};
+use crate::types::{Collection, Home, Kind, Rope, Text, Value, ValueRef};
 
 const NEW: Event = Event { class: KeyspaceEvents::NEW, name: "new" };
 const MISS: Event = Event { class: KeyspaceEvents::KEY_MISS, name: "keymiss" };
@@ -40,7 +40,7 @@ impl Ttl {
     }
 }
 
-fn typed<T: Collection>(value: Option<ValueRef<'_>>) -> Result<Option<&T>, WrongType> {
+fn typed<T: Collection>(value: Option<ValueRef<'_>>) -> Result<Option<T::Ref<'_>>, WrongType> {
     value.map(|value| T::from_ref(value).ok_or(WrongType)).transpose()
 }
 
@@ -141,13 +141,16 @@ impl View<'_> {
     }
 
     #[inline]
-    pub fn get<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&T>, WrongType> {
-        typed(self.lookup(key))
+    pub fn get<T: Collection>(&mut self, key: &[u8]) -> Result<Option<T::Ref<'_>>, WrongType> {
+        typed::<T>(self.lookup(key))
     }
 
-    pub fn get_all<T: Collection>(&mut self, keys: &[&[u8]]) -> Result<Vec<Option<&T>>, WrongType> {
+    pub fn get_all<T: Collection>(
+        &mut self,
+        keys: &[&[u8]],
+    ) -> Result<Vec<Option<T::Ref<'_>>>, WrongType> {
         keys.iter().try_for_each(|key| self.get::<T>(key).map(drop))?;
-        keys.iter().map(|key| typed(self.peek(key))).collect()
+        keys.iter().map(|key| typed::<T>(self.peek(key))).collect()
     }
 
     #[inline]
@@ -155,26 +158,26 @@ impl View<'_> {
         &mut self,
         hash: KeyHash,
         at: Position,
-    ) -> Result<&mut T, WrongType> {
+    ) -> Result<T::Mut<'_>, WrongType> {
         let entry = self.table_for_write(hash, at).get_mut(at);
-        entry.as_object_mut().and_then(T::from_mut).ok_or(WrongType)
+        T::from_home(entry).ok_or(WrongType)
     }
 
     #[inline]
-    pub fn get_mut<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>, WrongType> {
+    pub fn get_mut<T: Collection>(&mut self, key: &[u8]) -> Result<Option<T::Mut<'_>>, WrongType> {
         let hash = self.hash(key);
-        self.use_key(hash, key).map(|at| self.collection_at(hash, at)).transpose()
+        self.use_key(hash, key).map(|at| self.collection_at::<T>(hash, at)).transpose()
     }
 
     /// A key created here is removed again unless the command goes on to call [`View::changed`].
     #[inline]
-    pub fn get_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T, WrongType> {
+    pub fn get_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<T::Mut<'_>, WrongType> {
         let hash = self.hash(key);
         let at = self.use_key(hash, key).unwrap_or_else(|| {
             self.effects.created.push((self.index, key.into()));
-            self.insert(hash, Entry::new(key, T::default().into_value(), None))
+            self.insert(hash, Entry::empty::<T>(key))
         });
-        self.collection_at(hash, at)
+        self.collection_at::<T>(hash, at)
     }
 
     /// Removes the keys that a command created and then did not change.
@@ -303,12 +306,10 @@ impl View<'_> {
                 ValueRef::Text(Text::Flat(flat)) if end > FLAT_BYTES_MAX => {
                     let mut rope = Rope::from(flat);
                     rope.write(offset, bytes);
-                    let usage = entry.usage();
-                    *entry = Entry::new(key, Value::Text(rope), entry.expiry_ms());
-                    entry.set_usage(usage);
+                    entry.replace(Value::Text(rope));
                     return Ok(end);
                 }
-                ValueRef::Text(Text::Flat(flat)) if end > flat.len() => entry.grow_flat(end),
+                ValueRef::Text(Text::Flat(flat)) if end > flat.len() => _ = entry.resize(end),
                 _ => {}
             }
             if let Some(flat) = entry.as_flat_mut() {
@@ -390,9 +391,13 @@ impl View<'_> {
         let value = entry.value();
         if !matches!(value.kind(), Kind::Text | Kind::Stream) && value.is_empty() {
             self.remove_at(hash, at);
-            self.notify(key, Event::generic("del"));
-        } else if entry.has_field_expiry() || entry.field_expiry_ms().is_some() {
+            return self.notify(key, Event::generic("del"));
+        }
+        if entry.has_field_expiry() || entry.field_expiry_ms().is_some() {
             table.update(at, Entry::note_field_expiry);
+        }
+        if let Some(compact) = table.get(at).as_object().and_then(|value| value.compacted(true)) {
+            table.get_mut(at).replace(compact);
         }
     }
 }

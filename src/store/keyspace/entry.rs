@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! pointer:    tag (16 bits) | address (48 bits, 8-aligned; bit 0: a snapshot still needs it)
-//! allocation: Header (12 bytes) | expiry (8, if any) | key | string bytes, or padding and a Value
+//! allocation: Header (12 bytes) | expiry (8, if it has room) | key | value
+//! value:      a string's bytes, a compact collection's bytes, or padding and a Value
 //! ```
 
 use std::alloc::{self, Layout};
@@ -10,10 +11,14 @@ use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::slice;
 
-use crate::types::{Rope, Text, Value, ValueRef, text::CHUNK_BYTES};
+use crate::base::memory::block_bytes;
+use crate::types::{Collection, Form, Home, Rope, Text, Value, ValueRef, text::CHUNK_BYTES};
 
 /// Longer strings are ropes, which a snapshot shares instead of encoding them under the lock.
 pub const FLAT_BYTES_MAX: usize = CHUNK_BYTES;
+
+/// A value this long always has room for an expiry time, so that getting one never copies it.
+const EXPIRY_ROOM_BYTES_MIN: usize = 1024;
 
 const ALIGN: usize = 8;
 const TAG_SHIFT: u32 = 48;
@@ -23,6 +28,10 @@ const ADDRESS: usize = (1 << TAG_SHIFT) - ALIGN;
 const HAS_EXPIRY: u32 = 1;
 const HAS_OBJECT: u32 = 2;
 const HAS_FIELD_EXPIRY: u32 = 4;
+const HAS_EXPIRY_ROOM: u32 = 8;
+/// Three bits with the [`Form`] of a compact collection, or zero.
+const FORM_SHIFT: u32 = 4;
+const FORM: u32 = 7 << FORM_SHIFT;
 const USAGE_SHIFT: u32 = 8;
 
 const _: () = assert!(align_of::<Value>() <= ALIGN && usize::BITS == 64);
@@ -39,7 +48,7 @@ struct Header {
 impl Header {
     #[inline]
     fn key_offset(self) -> usize {
-        size_of::<Header>() + if self.meta & HAS_EXPIRY != 0 { size_of::<i64>() } else { 0 }
+        size_of::<Header>() + if self.meta & HAS_EXPIRY_ROOM != 0 { size_of::<i64>() } else { 0 }
     }
 
     #[inline]
@@ -49,8 +58,14 @@ impl Header {
     }
 
     #[inline]
+    fn form(self) -> Option<Form> {
+        Form::from_number((self.meta & FORM) >> FORM_SHIFT)
+    }
+
+    /// The allocator's whole block, so that a value changes its length in place within it.
+    #[inline]
     fn layout(self) -> Layout {
-        Layout::from_size_align(self.value_offset() + self.value_len as usize, ALIGN)
+        Layout::from_size_align(block_bytes(self.value_offset() + self.value_len as usize), ALIGN)
             .expect("two 32-bit lengths fit")
     }
 }
@@ -70,12 +85,33 @@ impl Entry {
         if text.len() > FLAT_BYTES_MAX {
             return Entry::object(key, Value::Text(Rope::from(text)), expiry_ms);
         }
-        // SAFETY: `text` is that many bytes, and without HAS_OBJECT they are plain data.
-        unsafe { Entry::assemble(0, key, expiry_ms, text.as_ptr(), text.len()) }
+        Entry::plain(None, key, text, expiry_ms)
+    }
+
+    /// A collection with no elements, and no expiry time.
+    #[inline]
+    pub(super) fn empty<T: Collection>(key: &[u8]) -> Self {
+        match T::FORM {
+            Some(form) => Entry::plain(Some(form), key, form.empty(), None),
+            None => Entry::object(key, T::empty(), None),
+        }
+    }
+
+    #[inline]
+    fn plain(form: Option<Form>, key: &[u8], bytes: &[u8], expiry_ms: Option<i64>) -> Self {
+        let meta = form.map_or(0, |form| (form as u32) << FORM_SHIFT);
+        // SAFETY: that many bytes are there, and without HAS_OBJECT they are plain data.
+        unsafe { Entry::assemble(meta, key, expiry_ms, bytes.as_ptr(), bytes.len(), bytes.len()) }
     }
 
     pub fn new(key: &[u8], value: Value, expiry_ms: Option<i64>) -> Self {
+        Entry::holding(key, value.compacted(false).unwrap_or(value), expiry_ms)
+    }
+
+    /// Keeps the value in the form that it has.
+    fn holding(key: &[u8], value: Value, expiry_ms: Option<i64>) -> Self {
         match &value {
+            Value::Compact(form, bytes) => Entry::plain(Some(*form), key, bytes, expiry_ms),
             Value::Text(rope) if rope.len() <= FLAT_BYTES_MAX => {
                 Entry::text(key, &Text::Chunked(rope).contiguous(), expiry_ms)
             }
@@ -85,26 +121,32 @@ impl Entry {
 
     fn object(key: &[u8], value: Value, expiry_ms: Option<i64>) -> Self {
         let value = ManuallyDrop::new(value);
-        let bytes = (&raw const value).cast();
+        let (bytes, len) = ((&raw const value).cast(), size_of::<Value>());
         // SAFETY: the bytes are a `Value` that is never used or dropped here again.
-        let mut entry =
-            unsafe { Entry::assemble(HAS_OBJECT, key, expiry_ms, bytes, size_of::<Value>()) };
+        let mut entry = unsafe { Entry::assemble(HAS_OBJECT, key, expiry_ms, bytes, len, len) };
         entry.note_field_expiry();
         entry
     }
 
     /// # Safety
-    /// `value` points to `value_len` bytes. With HAS_OBJECT they are a `Value`, which is moved.
+    /// `value` points to `copied_len` bytes. With HAS_OBJECT they are a `Value`, which is moved.
+    /// The caller initialises the rest of `value_len`, which is no less.
     #[inline]
     unsafe fn assemble(
         meta: u32,
         key: &[u8],
         expiry_ms: Option<i64>,
         value: *const u8,
+        copied_len: usize,
         value_len: usize,
     ) -> Self {
+        let expiry_flags = match expiry_ms {
+            Some(_) => HAS_EXPIRY | HAS_EXPIRY_ROOM,
+            None if value_len >= EXPIRY_ROOM_BYTES_MIN => HAS_EXPIRY_ROOM,
+            None => 0,
+        };
         let header = Header {
-            meta: (meta & !HAS_EXPIRY) | if expiry_ms.is_some() { HAS_EXPIRY } else { 0 },
+            meta: (meta & !(HAS_EXPIRY | HAS_EXPIRY_ROOM)) | expiry_flags,
             key_len: key.len().try_into().expect("the protocol and the loader bound key lengths"),
             value_len: value_len as u32,
         };
@@ -123,7 +165,7 @@ impl Entry {
                 base.add(header.key_offset()).as_ptr(),
                 key.len(),
             );
-            ptr::copy_nonoverlapping(value, base.add(header.value_offset()).as_ptr(), value_len);
+            ptr::copy_nonoverlapping(value, base.add(header.value_offset()).as_ptr(), copied_len);
             Entry(base)
         }
     }
@@ -141,7 +183,7 @@ impl Entry {
 
     #[inline]
     fn set_meta(&mut self, meta: u32) {
-        debug_assert_eq!((meta ^ self.header().meta) & (HAS_EXPIRY | HAS_OBJECT), 0);
+        debug_assert_eq!((meta ^ self.header().meta) & (HAS_EXPIRY_ROOM | HAS_OBJECT | FORM), 0);
         // SAFETY: `meta` is the header's first field, and callers keep the flags that shape the layout.
         unsafe { self.at(0).cast::<u32>().write(meta) }
     }
@@ -153,21 +195,26 @@ impl Entry {
         unsafe { slice::from_raw_parts(self.at(header.key_offset()), header.key_len as usize) }
     }
 
+    /// The value, if it is not an object.
+    #[inline]
+    fn bytes(&self) -> Option<&[u8]> {
+        let header = self.header();
+        let (bytes, len) = (self.at(header.value_offset()), header.value_len as usize);
+        // SAFETY: without HAS_OBJECT these are initialised bytes that live as long as the entry.
+        (header.meta & HAS_OBJECT == 0).then(|| unsafe { slice::from_raw_parts(bytes, len) })
+    }
+
     #[inline]
     pub fn value(&self) -> ValueRef<'_> {
-        let header = self.header();
-        let value = self.at(header.value_offset());
-        // SAFETY: HAS_OBJECT tells an aligned `Value` from `value_len` bytes of string.
-        unsafe {
-            if header.meta & HAS_OBJECT != 0 {
-                (*value.cast::<Value>()).as_ref()
-            } else {
-                ValueRef::Text(Text::Flat(slice::from_raw_parts(value, header.value_len as usize)))
-            }
+        match (self.as_object(), self.header().form(), self.bytes().unwrap_or_default()) {
+            (Some(value), ..) => value.as_ref(),
+            (None, Some(form), bytes) => form.read(bytes),
+            (None, None, bytes) => ValueRef::Text(Text::Flat(bytes)),
         }
     }
 
-    /// The value, unless it is a flat string.
+    /// The value, unless it is a flat string or a compact collection.
+    #[inline]
     pub fn as_object(&self) -> Option<&Value> {
         let header = self.header();
         // SAFETY: HAS_OBJECT means an aligned `Value` is there.
@@ -187,26 +234,30 @@ impl Entry {
         let header = self.header();
         let (bytes, len) = (self.at(header.value_offset()), header.value_len as usize);
         // SAFETY: without HAS_OBJECT these are initialised bytes, borrowed exclusively.
-        (header.meta & HAS_OBJECT == 0).then(|| unsafe { slice::from_raw_parts_mut(bytes, len) })
+        (header.meta & (HAS_OBJECT | FORM) == 0)
+            .then(|| unsafe { slice::from_raw_parts_mut(bytes, len) })
     }
 
-    /// Lengthens a flat string with zeros, in place if the allocator can.
-    pub(super) fn grow_flat(&mut self, len: usize) {
+    /// Cuts a flat string or a compact collection, or pads it with zeros. It moves only if it needs
+    /// another size of block.
+    #[inline]
+    pub(super) fn resize(&mut self, len: usize) -> &mut [u8] {
         let old = self.header();
-        assert!(
-            old.meta & HAS_OBJECT == 0 && (old.value_len as usize..=FLAT_BYTES_MAX).contains(&len)
-        );
-        let new = Header { value_len: len as u32, ..old };
-        let marks = self.0.addr().get() & !ADDRESS;
-        // SAFETY: the block has the old layout; its new tail is zeroed before the header claims it.
+        assert!(old.meta & HAS_OBJECT == 0 && len <= FLAT_BYTES_MAX);
+        let (new, old_len) = (Header { value_len: len as u32, ..old }, old.value_len as usize);
+        // SAFETY: the value is plain bytes. Either way the block has the layout of the header that
+        // it ends up with, and a new tail is zeroed before anything can read it.
         unsafe {
-            let base = alloc::realloc(self.at(0), old.layout(), new.layout().size());
-            let base =
-                NonNull::new(base).unwrap_or_else(|| alloc::handle_alloc_error(new.layout()));
-            assert!(base.addr().get() & !ADDRESS == 0, "the allocator returned a wide address");
-            base.add(old.layout().size()).write_bytes(0, len - old.value_len as usize);
-            base.cast().write(new);
-            self.0 = base.map_addr(|address| address | marks);
+            if len != old_len && new.layout() != old.layout() {
+                self.rebuild(None, self.expiry_ms(), len);
+            } else {
+                self.at(0).cast::<Header>().write(new);
+            }
+            let bytes = self.at(self.header().value_offset());
+            if len > old_len {
+                bytes.add(old_len).write_bytes(0, len - old_len);
+            }
+            slice::from_raw_parts_mut(bytes, len)
         }
     }
 
@@ -219,30 +270,38 @@ impl Entry {
 
     #[inline]
     pub(super) fn set_expiry_ms(&mut self, expiry_ms: Option<i64>) {
-        match (self.expiry_ms(), expiry_ms) {
-            (None, None) => {}
-            // SAFETY: the entry has room for a time, as it has one now.
-            (Some(_), Some(at)) => unsafe {
-                self.at(size_of::<Header>()).cast::<i64>().write_unaligned(at)
-            },
-            _ => self.rebuild(None, expiry_ms),
+        let Header { meta, value_len, .. } = self.header();
+        match expiry_ms {
+            None => self.set_meta(meta & !HAS_EXPIRY),
+            Some(at) if meta & HAS_EXPIRY_ROOM != 0 => {
+                // SAFETY: HAS_EXPIRY_ROOM means eight bytes for this follow the header.
+                unsafe { self.at(size_of::<Header>()).cast::<i64>().write_unaligned(at) };
+                self.set_meta(meta | HAS_EXPIRY);
+            }
+            // SAFETY: the value keeps its length.
+            Some(_) => unsafe { self.rebuild(None, expiry_ms, value_len as usize) },
         }
     }
 
     /// The same value and expiry time under another key.
     pub fn with_key(mut self, key: &[u8]) -> Self {
-        self.rebuild(Some(key), self.expiry_ms());
+        // SAFETY: the value keeps its length.
+        unsafe { self.rebuild(Some(key), self.expiry_ms(), self.header().value_len as usize) };
         self
     }
 
-    fn rebuild(&mut self, key: Option<&[u8]>, expiry_ms: Option<i64>) {
+    /// Moves the entry to a new block, with its marks and its usage.
+    ///
+    /// # Safety
+    /// An object keeps its length. The caller initialises what other values gain.
+    unsafe fn rebuild(&mut self, key: Option<&[u8]>, expiry_ms: Option<i64>, len: usize) {
         let header = self.header();
         let marks = self.0.addr().get() & !ADDRESS;
-        let (value, len) = (self.at(header.value_offset()), header.value_len as usize);
+        let (value, kept) = (self.at(header.value_offset()), len.min(header.value_len as usize));
         // SAFETY: the value moves to the new block, and the old one is freed without dropping it.
         unsafe {
-            let moved =
-                Entry::assemble(header.meta, key.unwrap_or(self.key()), expiry_ms, value, len);
+            let key = key.unwrap_or(self.key());
+            let moved = Entry::assemble(header.meta, key, expiry_ms, value, kept, len);
             alloc::dealloc(self.at(0), header.layout());
             self.0 = ManuallyDrop::new(moved).0.map_addr(|address| address | marks);
         }
@@ -277,7 +336,7 @@ impl Entry {
     /// Heap bytes of the key and its value.
     pub fn memory_usage(&self) -> usize {
         let outside = self.as_object().map_or(0, |value| value.as_ref().memory_usage());
-        crate::base::memory::block_bytes(self.header().layout().size()) + outside
+        self.header().layout().size() + outside
     }
 
     /// Sixteen bits of the key's hash, read without touching the allocation.
@@ -305,6 +364,37 @@ impl Entry {
     }
 }
 
+impl Home for Entry {
+    #[inline]
+    fn value(&self) -> ValueRef<'_> {
+        self.value()
+    }
+
+    #[inline]
+    fn compact(&self) -> Option<(Form, &[u8])> {
+        self.header().form().zip(self.bytes())
+    }
+
+    #[inline]
+    fn object_mut(&mut self) -> Option<&mut Value> {
+        self.as_object_mut()
+    }
+
+    #[inline]
+    fn resize(&mut self, len: usize) -> &mut [u8] {
+        self.resize(len)
+    }
+
+    /// Keeps everything that the table knows the entry by.
+    fn replace(&mut self, value: Value) {
+        let mut new = Entry::holding(self.key(), value, self.expiry_ms());
+        let kept = HAS_FIELD_EXPIRY | (u32::MAX << USAGE_SHIFT);
+        new.set_meta((new.header().meta & !kept) | (self.header().meta & kept));
+        new.set_marks(self.tag(), self.is_pending());
+        *self = new;
+    }
+}
+
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
@@ -322,6 +412,7 @@ impl Drop for Entry {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::types::Set;
 
     fn text_of(entry: &Entry) -> Vec<u8> {
         let ValueRef::Text(text) = entry.value() else { panic!("not a string") };
@@ -345,9 +436,37 @@ mod tests {
     }
 
     #[test]
+    fn a_long_string_stays_where_it_is_as_its_expiry_time_comes_and_goes() {
+        let mut grown = Entry::text(b"k", b"", None);
+        grown.resize(60_000);
+        for mut entry in [Entry::text(b"k", &[0; 60_000], None), grown] {
+            let address = entry.address();
+            for expiry_ms in [Some(5), None, Some(6)] {
+                entry.set_expiry_ms(expiry_ms);
+                assert_eq!((entry.address(), entry.expiry_ms()), (address, expiry_ms));
+            }
+        }
+    }
+
+    #[test]
+    fn a_small_collection_fills_one_block_and_keeps_its_marks_as_it_outgrows_it() {
+        let mut entry = Entry::empty::<Set>(b"a key of 16 byte");
+        entry.set_marks(0xfedc, true);
+        entry.set_usage(0xab_cdef);
+        entry.set_expiry_ms(Some(7));
+        for number in 1..=600 {
+            Set::from_home(&mut entry).unwrap().insert((number + 1000).to_string().as_bytes());
+            assert_eq!((entry.value().len(), entry.as_object().is_some()), (number, number > 512));
+            assert!(number > 512 || entry.memory_usage() == block_bytes(37 + 2 * number));
+        }
+        assert_eq!((entry.key(), entry.expiry_ms()), (&b"a key of 16 byte"[..], Some(7)));
+        assert_eq!((entry.tag(), entry.is_pending(), entry.usage()), (0xfedc, true, 0xab_cdef));
+    }
+
+    #[test]
     fn growing_pads_with_zeros() {
         let mut entry = Entry::text(b"k", b"ab", Some(1));
-        entry.grow_flat(5000);
+        entry.resize(5000);
         assert_eq!(text_of(&entry), [&b"ab"[..], &[0; 4998]].concat());
     }
 }

@@ -4,11 +4,12 @@
 use super::table::Table;
 use super::{KeyHash, Keyspace};
 use crate::base::prefetch::{Burst, Lines};
-use crate::types::{MemberHash, Reach};
+use crate::types::{Home, MemberHash, Reach};
 
 /// Keys or members beyond this many are not prefetched; the cache would not keep them.
 const LEN_MAX: usize = 256;
 const AMPLE_LEN: usize = 64;
+const COMPACT_LINES_MAX: usize = 8;
 
 #[derive(Default)]
 pub struct Upcoming {
@@ -83,8 +84,15 @@ impl Keyspace {
         for run in members.chunk_by(|one, next| one.0 == next.0) {
             let key = run[0].0;
             let Some(shard) = self.shards[key.shard()].try_lock() else { continue };
-            if let Some(value) = shard.tables[db].likely_entry(key).and_then(|at| at.as_object()) {
+            let Some(entry) = shard.tables[db].likely_entry(key) else { continue };
+            if let Some(value) = entry.as_object() {
                 any_is_large |= value.locate(run.iter().map(|pair| pair.1), reach, &mut burst);
+            } else if let Some((_, bytes)) = entry.compact() {
+                // A search starts with the codes at the end and the bodies at the start.
+                let (bodies, codes) =
+                    bytes.split_at(bytes.len() - bytes.len().min(64 + bytes.len() / 8));
+                burst.add(Lines::of(codes).at_most(COMPACT_LINES_MAX));
+                burst.add(Lines::of(bodies).at_most(COMPACT_LINES_MAX));
             }
         }
         any_is_large

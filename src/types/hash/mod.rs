@@ -1,6 +1,8 @@
 //! The hash type.
 
+mod edit;
 mod unexpired;
+mod view;
 
 use std::io;
 use std::ops::Bound;
@@ -8,10 +10,12 @@ use std::ops::Bound;
 use super::ZSet;
 use super::trie::Map;
 pub use unexpired::Unexpired;
+pub use view::HashRef;
 
 /// The latest expiry time that a Redis file can give a field. Later ones are lowered to it.
 pub const EXPIRY_MS_MAX: i64 = (1 << 48) - 1;
 
+/// A hash that has outgrown the compact forms, or in which a field has a TTL.
 #[derive(Clone, Default)]
 pub struct Hash {
     fields: Map,
@@ -114,13 +118,6 @@ impl Hash {
         self.expiries.as_ref().map_or(0, |all| all.ranks_by_score(Bound::Unbounded, before).len())
     }
 
-    /// What a reader sees at `now_ms`.
-    #[inline]
-    pub fn unexpired(&self, now_ms: i64) -> Unexpired<'_> {
-        let has_due = self.next_expiry_ms().is_some_and(|expiry_ms| expiry_ms < now_ms);
-        Unexpired { hash: self, before_ms: has_due.then_some(now_ms) }
-    }
-
     /// Removes up to `limit` fields whose TTL is before `now_ms`, and returns their names.
     pub fn remove_expired(&mut self, now_ms: i64, limit: usize) -> Vec<Vec<u8>> {
         let remove_next = || {
@@ -130,11 +127,6 @@ impl Hash {
             Some(field)
         };
         std::iter::from_fn(remove_next).take(limit).collect()
-    }
-
-    /// Field, value and expiry time; in insertion order while the hash is small.
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8], Option<i64>)> {
-        self.fields.iter().map(|(field, value)| (field, value, self.expiry_ms(field)))
     }
 
     /// Visits every field, letting go of each chunk of fields once it is passed.
@@ -168,7 +160,7 @@ mod tests {
     fn expire(hash: &mut Hash, model: &mut Model, now_ms: i64, limit: usize) {
         let is_due = |(_, expiry_ms): &(_, Option<i64>)| expiry_ms.is_some_and(|at| at < now_ms);
         let due = model.values().filter(|entry| is_due(entry)).count();
-        let shown = hash.unexpired(now_ms);
+        let shown = HashRef::Object(hash).unexpired(now_ms);
         assert_eq!((shown.len(), shown.iter().count()), (model.len() - due, model.len() - due));
         let removed = hash.remove_expired(now_ms, limit);
         assert_eq!(removed.len(), due.min(limit));

@@ -41,6 +41,7 @@ impl StreamBuilder {
         if self.top_id.is_some_and(|top_id| top_id > history.last_id) {
             return Err("a stream's last ID is below that of an entry");
         }
+        self.stream.entries.shrink_tail();
         let entries_added = history.entries_added.clamp(len, COUNTER_MAX);
         self.stream.entries.history = History { entries_added, ..history };
         Ok(self.stream)

@@ -5,6 +5,7 @@ use std::io;
 use super::node::{Entry, Node, NodeLimits, Pairs};
 use super::ordered::OrderedMap;
 use super::{COUNTER_MAX, StreamId};
+use crate::base::memory::block_bytes;
 use crate::types::chunk::{Chunk, Payload};
 
 /// The most that a new node allocates ahead of need.
@@ -48,8 +49,10 @@ pub struct Trim {
 #[derive(Clone, Default)]
 pub struct Entries {
     pub history: History,
-    /// By base ID. No node is empty.
+    /// All nodes but the last, by base ID, so that a short stream needs no tree. No node is empty.
     nodes: OrderedMap<StreamId, Chunk<Node>>,
+    /// Missing only if there is no entry.
+    tail: Option<Chunk<Node>>,
     len: usize,
     heap_bytes: usize,
 }
@@ -64,16 +67,17 @@ impl Entries {
     }
 
     pub fn node_count(&self) -> usize {
-        self.nodes.len()
+        self.nodes.len() + usize::from(self.tail.is_some())
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = &Node> {
-        self.nodes.iter().map(|(_, node)| &**node)
+        self.nodes.iter().map(|(_, node)| &**node).chain(self.tail.as_deref())
     }
 
     /// Visits the nodes in order, giving up each once it is passed.
     pub fn consume(self, visit: &mut impl FnMut(&Node) -> io::Result<()>) -> io::Result<()> {
-        self.nodes.consume(&mut |_, node| visit(&node))
+        self.nodes.consume(&mut |_, node| visit(&node))?;
+        self.tail.map_or(Ok(()), |tail| visit(&tail))
     }
 
     pub(super) fn memory_usage(&self) -> usize {
@@ -81,9 +85,10 @@ impl Entries {
     }
 
     pub(super) fn duplicate(&self) -> Self {
-        let nodes = self.nodes.duplicate(|node| Chunk::new(Node::clone(node)));
-        let heap_bytes = nodes.iter().map(|(_, node)| node.memory_usage()).sum();
-        Entries { nodes, heap_bytes, ..*self }
+        let copy = |node: &Chunk<Node>| Chunk::new(Node::clone(node));
+        let (nodes, tail) = (self.nodes.duplicate(copy), self.tail.as_ref().map(copy));
+        let entries = Entries { nodes, tail, ..*self };
+        Entries { heap_bytes: entries.nodes().map(Node::memory_usage).sum(), ..entries }
     }
 
     /// The oldest entry's ID, or 0-0 if there is none.
@@ -100,13 +105,15 @@ impl Entries {
     }
 
     fn node_for(&self, id: StreamId) -> Option<&Node> {
-        self.nodes.last_where(|&base_id| base_id <= id).map(|(_, node)| &**node)
+        let tail = self.tail.as_deref().filter(|tail| tail.base_id() <= id);
+        tail.or_else(|| self.nodes.last_where(|&base_id| base_id <= id).map(|(_, node)| &**node))
     }
 
     /// The entries from `first` to `last` inclusive, oldest first.
     pub fn range(&self, first: StreamId, last: StreamId) -> impl Iterator<Item = Entry<'_>> {
         let base_id = self.node_for(first).map_or(first, Node::base_id);
-        (self.nodes.iter_from(base_id).flat_map(|(_, node)| node.entries()))
+        let nodes = self.nodes.iter_from(base_id).map(|(_, node)| &**node);
+        (nodes.chain(self.tail.as_deref()).flat_map(Node::entries))
             .skip_while(move |entry| entry.id < first)
             .take_while(move |entry| entry.id <= last)
     }
@@ -147,19 +154,26 @@ impl Entries {
     ) {
         self.len += 1;
         let mut capacity_bytes = 0;
-        if let Some(tail) = self.nodes.last_mut() {
+        if let Some(tail) = self.tail.as_mut() {
             if fits(tail) {
                 return edit(tail, &mut self.heap_bytes, |tail| tail.push(id, pairs));
             }
             // The next node is likely to come out much like this one.
-            capacity_bytes = (tail.heap_bytes() * 17 / 16).min(NODE_CAPACITY_BYTES_MAX);
-            if tail.has_slack() {
-                edit(tail, &mut self.heap_bytes, Node::shrink);
-            }
+            capacity_bytes = block_bytes(tail.heap_bytes()).min(NODE_CAPACITY_BYTES_MAX);
         }
+        self.shrink_tail();
         let node = Node::new(id, pairs, capacity_bytes);
         self.heap_bytes += node.memory_usage();
-        self.nodes.insert(id, Chunk::new(node));
+        if let Some(full) = self.tail.replace(Chunk::new(node)) {
+            self.nodes.insert(full.base_id(), full);
+        }
+    }
+
+    /// Gives back the room that the last node has to spare.
+    pub(super) fn shrink_tail(&mut self) {
+        if let Some(tail) = self.tail.as_mut().filter(|tail| tail.has_slack()) {
+            edit(tail, &mut self.heap_bytes, Node::shrink);
+        }
     }
 
     /// Removes an entry and records that in the history. Returns whether it was there.
@@ -201,14 +215,23 @@ impl Entries {
         remove: impl FnOnce(&mut Node),
     ) {
         self.len -= count;
-        if count == node_len
-            && let Some(node) = self.nodes.remove(&base_id)
+        let is_tail = self.tail.as_ref().is_some_and(|tail| tail.base_id() == base_id);
+        if count < node_len {
+            let node = if is_tail { self.tail.as_mut() } else { self.nodes.get_mut(&base_id) };
+            if let Some(node) = node {
+                edit(node, &mut self.heap_bytes, remove);
+            }
+        } else if let Some(node) =
+            if is_tail { self.pop_tail() } else { self.nodes.remove(&base_id) }
         {
             self.heap_bytes -= node.memory_usage();
             node.discard();
-        } else if let Some(node) = self.nodes.get_mut(&base_id) {
-            edit(node, &mut self.heap_bytes, remove);
         }
+    }
+
+    fn pop_tail(&mut self) -> Option<Chunk<Node>> {
+        let previous_id = self.nodes.last_where(|_| true).map(|(&base_id, _)| base_id);
+        std::mem::replace(&mut self.tail, previous_id.and_then(|id| self.nodes.remove(&id)))
     }
 
     /// Whether XDEL has left a gap at or after `id`.

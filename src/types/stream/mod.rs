@@ -1,6 +1,7 @@
 //! The stream type: entries in ID order, and the consumer groups that read them.
 
 mod build;
+mod coding;
 mod entries;
 mod group;
 mod id;

@@ -3,16 +3,25 @@
 //! The bytes begin with the field names of the first entry, which later entries with the same
 //! names do not repeat. An entry is three varints (milliseconds since the base ID; sequence,
 //! relative within the base's millisecond; body length with a flag for "has its own names") and a
-//! body: its values, or a pair count and alternating names and values. Strings have a varint length.
+//! body: its values, or a pair count and alternating names and values. Values that are integers
+//! are stored as such.
 
 use std::ops::Range;
 
 use super::StreamId;
+use super::coding::{
+    Strings, put_string, put_value, put_varint, string_bytes, take_value, take_varint, value_bytes,
+    varint_bytes,
+};
+use crate::base::memory::block_bytes;
 use crate::base::number::parse_i64;
+use crate::types::Element;
 use crate::types::chunk::Payload;
 
 /// The most that an entry's names and values may add up to, as in Redis.
 pub const ENTRY_BYTES_MAX: usize = 1 << 30;
+
+const STEPPED_BYTES_MAX: usize = 64 * 1024;
 
 /// The names and values of an entry that is being added.
 pub trait Pairs<'a>: Iterator<Item = (&'a [u8], &'a [u8])> + Clone {}
@@ -116,7 +125,7 @@ impl Node {
         let (mut pair_count, mut body_bytes) = (0, 0);
         for (name, value) in pairs.clone() {
             pair_count += 1;
-            body_bytes += string_bytes(value) + if own_names { string_bytes(name) } else { 0 };
+            body_bytes += value_bytes(value) + if own_names { string_bytes(name) } else { 0 };
             self.listpack_bytes += listpack_string_bytes(value);
             self.listpack_bytes += if own_names { listpack_string_bytes(name) } else { 0 };
         }
@@ -129,7 +138,13 @@ impl Node {
             if ms_delta == 0 { seq_delta } else { id.seq },
             (body_bytes as u64) << 1 | u64::from(own_names),
         ];
-        self.bytes.reserve(header.into_iter().map(varint_bytes).sum::<usize>() + body_bytes);
+        let needed =
+            self.bytes.len() + header.into_iter().map(varint_bytes).sum::<usize>() + body_bytes;
+        if needed > self.bytes.capacity() {
+            // Blocks grow geometrically only up to a size that a node passes by configuration.
+            let spare = if needed > STEPPED_BYTES_MAX { self.bytes.len() / 4 } else { 0 };
+            self.bytes.reserve_exact(block_bytes(needed + spare) - self.bytes.len());
+        }
         header.into_iter().for_each(|number| put_varint(&mut self.bytes, number));
         if own_names {
             put_varint(&mut self.bytes, pair_count);
@@ -138,7 +153,7 @@ impl Node {
             if own_names {
                 put_string(&mut self.bytes, name);
             }
-            put_string(&mut self.bytes, value);
+            put_value(&mut self.bytes, value);
         }
 
         self.listpack_bytes += listpack_framing_bytes(ms_delta, seq_delta, pair_count, own_names);
@@ -175,9 +190,9 @@ impl Node {
         self.len -= removed;
     }
 
-    /// Whether enough is allocated and unused for [`Node::shrink`] to be worth a copy.
+    /// Whether [`Node::shrink`] would find a smaller block.
     pub(super) fn has_slack(&self) -> bool {
-        self.bytes.capacity() - self.bytes.len() > self.bytes.len() / 8
+        block_bytes(self.bytes.len()) < self.bytes.capacity()
     }
 
     pub(super) fn shrink(&mut self) {
@@ -227,59 +242,18 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub fn pairs(self) -> impl Pairs<'a> {
+    /// Reads no value, if the names are the node's.
+    pub fn names(self) -> impl Iterator<Item = &'a [u8]> {
+        let own = self.shared_names.is_none().then(|| self.pairs().map(|(name, _)| name));
+        Strings(self.shared_names.unwrap_or_default()).chain(own.into_iter().flatten())
+    }
+
+    pub fn pairs(self) -> impl Iterator<Item = (&'a [u8], Element<'a>)> + Clone {
         let (mut names, mut body) = (self.shared_names.map(Strings), Strings(self.body));
         std::iter::from_fn(move || {
             let name = names.as_mut().unwrap_or(&mut body).next()?;
-            Some((name, body.next()?))
+            Some((name, take_value(&mut body.0)?))
         })
-    }
-}
-
-#[derive(Clone)]
-struct Strings<'a>(&'a [u8]);
-
-impl<'a> Iterator for Strings<'a> {
-    type Item = &'a [u8];
-
-    #[inline]
-    fn next(&mut self) -> Option<&'a [u8]> {
-        let len = take_varint(&mut self.0)?;
-        self.0.split_off(..len as usize)
-    }
-}
-
-fn string_bytes(string: &[u8]) -> usize {
-    varint_bytes(string.len() as u64) + string.len()
-}
-
-fn put_string(out: &mut Vec<u8>, string: &[u8]) {
-    put_varint(out, string.len() as u64);
-    out.extend_from_slice(string);
-}
-
-fn varint_bytes(number: u64) -> usize {
-    (number | 1).ilog2() as usize / 7 + 1
-}
-
-fn put_varint(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
-}
-
-#[inline]
-fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
-    let (mut number, mut shift) = (0, 0);
-    loop {
-        let byte = *bytes.split_off_first()?;
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Some(number);
-        }
-        shift += 7;
     }
 }
 

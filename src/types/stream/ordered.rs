@@ -71,10 +71,6 @@ impl<K: Ord + Clone, V: Clone> OrderedMap<K, V> {
         Some(&mut items[at].1)
     }
 
-    pub fn last_mut(&mut self) -> Option<&mut V> {
-        self.leaf_mut(|children| children.len() - 1)?.last_mut().map(|(_, value)| value)
-    }
-
     fn leaf_mut(&mut self, choose: impl Fn(&[Child<K, V>]) -> usize) -> Option<&mut [(K, V)]> {
         let mut page = self.root.as_mut()?.make_mut();
         loop {
@@ -308,7 +304,6 @@ mod tests {
                 assert_eq!(map.last_where(|&key| key < probe), model.range(..probe).next_back());
             }
             assert_eq!(map.len(), model.len());
-            assert_eq!(map.last_mut(), model.values_mut().next_back());
             assert!(map.iter().eq(&model));
             let mut seen = Vec::new();
             let mut visit = |key, value| {

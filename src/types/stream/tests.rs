@@ -16,6 +16,7 @@ fn pairs(fields: &Fields) -> impl Pairs<'_> {
 
 fn owned(entry: Entry) -> (StreamId, Fields) {
     assert_eq!(entry.pairs().count(), entry.pair_count);
+    assert!(entry.names().eq(entry.pairs().map(|(name, _)| name)));
     (entry.id, entry.pairs().map(|(name, value)| (name.to_vec(), value.to_vec())).collect())
 }
 
@@ -25,7 +26,13 @@ fn contents(stream: &Stream) -> BTreeMap<StreamId, Fields> {
 
 fn random_fields(random: &mut fastrand::Rng) -> Fields {
     let value_bytes_max = if random.u8(..20) == 0 { 600 } else { 10 };
-    let field = |_| (vec![b'f'; random.usize(..2)], vec![b'v'; random.usize(..value_bytes_max)]);
+    let field = |_| {
+        let value = match random.u8(..4) {
+            0 => (random.i64(..) >> random.u8(..64)).to_string().into_bytes(),
+            _ => vec![b'v'; random.usize(..value_bytes_max)],
+        };
+        (vec![b'f'; random.usize(..2)], value)
+    };
     (0..1 + value_bytes_max % 3).map(field).collect()
 }
 

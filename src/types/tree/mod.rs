@@ -1,51 +1,49 @@
-//! A copy-on-write counted B-tree of tagged byte strings, under both lists and sorted sets.
+//! A copy-on-write counted B-tree of pages, under both lists and sorted sets.
 //!
 //! A short sequence is one bare page. A longer one is a tree of [`Chunk`](super::chunk::Chunk)s in
 //! which each branch knows how many items lie under each child, so a place is found by rank or,
 //! if the owner keeps the items sorted, by value.
 
+mod leaf;
 mod node;
-mod page;
 
 use std::io;
 use std::ops::Range;
 
-pub use node::{After, Cut};
-use node::{Branch, Seek};
-use page::{Page, Tag};
-
-use super::chunk::Payload;
+pub use leaf::Leaf;
+use node::Branch;
+pub use node::{After, Child, Seek};
 
 #[derive(Clone)]
-pub struct Tree<T>(Shape<T>);
+pub struct Tree<P: Leaf>(Shape<P>);
 
 #[derive(Clone)]
-enum Shape<T> {
-    Small(Page<T>),
-    Large(Box<Large<T>>),
+enum Shape<P: Leaf> {
+    Small(P),
+    Large(Box<Large<P>>),
 }
 
 #[derive(Clone)]
-struct Large<T> {
-    root: Branch<T>,
+struct Large<P: Leaf> {
+    root: Branch<P>,
     len: usize,
     used_bytes: usize,
 }
 
-impl<T: Tag> Large<T> {
-    fn over(page: Page<T>) -> Shape<T> {
+impl<P: Leaf> Large<P> {
+    fn over(page: P) -> Shape<P> {
         let (len, used_bytes) = (page.len(), page.used_bytes());
         Shape::Large(Box::new(Large { root: Branch::over(page), len, used_bytes }))
     }
 }
 
-impl<T: Tag> Default for Tree<T> {
+impl<P: Leaf> Default for Tree<P> {
     fn default() -> Self {
-        Tree(Shape::Small(Page::default()))
+        Tree(Shape::Small(P::default()))
     }
 }
 
-impl<T: Tag> Tree<T> {
+impl<P: Leaf> Tree<P> {
     pub fn len(&self) -> usize {
         match &self.0 {
             Shape::Small(page) => page.len(),
@@ -58,19 +56,29 @@ impl<T: Tag> Tree<T> {
         matches!(self.0, Shape::Small(_))
     }
 
-    /// Heap bytes; for a large tree an estimate, which takes pages to be four fifths full.
+    /// The sum of [`Leaf::cost`] over the items.
+    #[inline]
+    pub fn used_bytes(&self) -> usize {
+        match &self.0 {
+            Shape::Small(page) => page.used_bytes(),
+            Shape::Large(large) => large.used_bytes,
+        }
+    }
+
+    /// Heap bytes; for a large tree an estimate.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
             Shape::Small(page) => page.heap_bytes(),
             Shape::Large(large) => {
-                let slack = (large.used_bytes / 4).min(large.len * T::PAGE_BYTES / 16);
-                size_of::<Large<T>>() + large.used_bytes + slack
+                let slack =
+                    (large.used_bytes / P::USUAL_SLACK_DIVISOR).min(large.len * P::PAGE_BYTES / 16);
+                size_of::<Large<P>>() + large.used_bytes + slack
             }
         }
     }
 
     /// The page that has the item at `index`, and the item's slot in it.
-    fn locate(&self, index: usize) -> (&Page<T>, usize) {
+    fn locate(&self, index: usize) -> (&P, usize) {
         match &self.0 {
             Shape::Small(page) => (page, index),
             Shape::Large(large) => {
@@ -80,43 +88,43 @@ impl<T: Tag> Tree<T> {
         }
     }
 
-    pub fn get(&self, index: usize) -> Option<(&[u8], T)> {
+    pub fn get(&self, index: usize) -> Option<P::Item<'_>> {
         let (page, slot) = (index < self.len()).then(|| self.locate(index))?;
-        Some((page.bytes(slot), page.tag(slot)))
+        page.items(slot..slot + 1).next()
     }
 
     /// The items in the part of `range` that exists.
-    pub fn range(&self, range: Range<usize>) -> Items<'_, T> {
+    pub fn range(&self, range: Range<usize>) -> Items<'_, P> {
         Items { tree: self, rest: range.start..range.end.min(self.len()), front: None, back: None }
     }
 
     /// How many items of a sorted tree lie before the cut.
-    pub fn rank(&self, cut: Cut<T>) -> usize {
+    pub fn rank(&self, cut: impl Seek<P>) -> usize {
         match &self.0 {
             Shape::Small(page) => cut.slot(page),
             Shape::Large(large) => large.root.rank(large.len, cut),
         }
     }
 
-    pub fn insert(&mut self, mut gap: impl Seek<T>, bytes: &[u8], tag: T) {
+    pub fn insert(&mut self, mut gap: impl Seek<P>, item: P::Item<'_>) {
         match &mut self.0 {
-            Shape::Small(page) if page.fits(bytes) => page.insert(gap.slot(page), bytes, tag),
-            Shape::Small(page) if page.len() == 0 => self.0 = Large::over(Page::of(bytes, tag)),
+            Shape::Small(page) if page.fits(item) => page.insert(gap.slot(page), item),
+            Shape::Small(page) if page.len() == 0 => self.0 = Large::over(P::of(item)),
             Shape::Small(page) => {
                 self.0 = Large::over(std::mem::take(page));
-                self.insert(gap, bytes, tag);
+                self.insert(gap, item);
             }
             Shape::Large(large) => {
-                large.root.insert(large.len, &mut gap, bytes, tag);
+                large.root.insert(large.len, &mut gap, item);
                 large.root.grow_root();
                 large.len += 1;
-                large.used_bytes += Page::<T>::cost(bytes);
+                large.used_bytes += P::cost(item);
             }
         }
     }
 
     /// Removes up to `count` items just before the gap, at least one, and returns how many.
-    pub fn remove_before(&mut self, mut gap: impl Seek<T>, count: usize) -> usize {
+    pub fn remove_before(&mut self, mut gap: impl Seek<P>, count: usize) -> usize {
         match &mut self.0 {
             Shape::Small(page) => {
                 let end = gap.slot(page);
@@ -144,10 +152,8 @@ impl<T: Tag> Tree<T> {
     }
 
     /// Visits the items in order, freeing chunks as it passes them.
-    pub fn consume(self, visit: &mut impl FnMut(&[u8], T) -> io::Result<()>) -> io::Result<()> {
-        let mut visit_page = |page: &Page<T>| {
-            (0..page.len()).try_for_each(|slot| visit(page.bytes(slot), page.tag(slot)))
-        };
+    pub fn consume(self, visit: &mut impl FnMut(P::Item<'_>) -> io::Result<()>) -> io::Result<()> {
+        let mut visit_page = |page: &P| page.items(0..page.len()).try_for_each(&mut *visit);
         match self.0 {
             Shape::Small(page) => visit_page(&page),
             Shape::Large(large) => large.root.consume(&mut visit_page),
@@ -164,7 +170,7 @@ impl<T: Tag> Tree<T> {
     #[cfg(test)]
     pub fn check(&self) -> (usize, usize) {
         let Shape::Large(large) = &self.0 else { return (0, 1) };
-        let costs = self.range(0..large.len).map(|(bytes, _)| Page::<T>::cost(bytes));
+        let costs = self.range(0..large.len).map(P::cost);
         assert_eq!(large.used_bytes, costs.sum::<usize>());
         large.root.check(large.len)
     }
@@ -172,23 +178,24 @@ impl<T: Tag> Tree<T> {
 
 /// Walks a range from either end, descending from the root once per page.
 #[derive(Clone)]
-pub struct Items<'a, T> {
-    tree: &'a Tree<T>,
+pub struct Items<'a, P: Leaf> {
+    tree: &'a Tree<P>,
     rest: Range<usize>,
-    /// The page and slot of the next item from that end, unless a page has just run out.
-    front: Option<(&'a Page<T>, usize)>,
-    back: Option<(&'a Page<T>, usize)>,
+    /// What is left of the page at that end.
+    front: Option<P::Items<'a>>,
+    back: Option<P::Items<'a>>,
 }
 
-impl<'a, T: Tag> Iterator for Items<'a, T> {
-    type Item = (&'a [u8], T);
+impl<'a, P: Leaf> Iterator for Items<'a, P> {
+    type Item = P::Item<'a>;
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         let index = self.rest.next()?;
-        let (page, slot) = self.front.unwrap_or_else(|| self.tree.locate(index));
-        self.front = (slot + 1 < page.len()).then_some((page, slot + 1));
-        Some((page.bytes(slot), page.tag(slot)))
+        self.front.as_mut().and_then(Iterator::next).or_else(|| {
+            let (page, slot) = self.tree.locate(index);
+            self.front.insert(page.items(slot..page.len())).next()
+        })
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
@@ -196,14 +203,15 @@ impl<'a, T: Tag> Iterator for Items<'a, T> {
     }
 }
 
-impl<T: Tag> DoubleEndedIterator for Items<'_, T> {
+impl<P: Leaf> DoubleEndedIterator for Items<'_, P> {
     #[inline]
     fn next_back(&mut self) -> Option<Self::Item> {
         let index = self.rest.next_back()?;
-        let (page, slot) = self.back.unwrap_or_else(|| self.tree.locate(index));
-        self.back = slot.checked_sub(1).map(|previous| (page, previous));
-        Some((page.bytes(slot), page.tag(slot)))
+        self.back.as_mut().and_then(DoubleEndedIterator::next_back).or_else(|| {
+            let (page, slot) = self.tree.locate(index);
+            self.back.insert(page.items(0..slot + 1)).next_back()
+        })
     }
 }
 
-impl<T: Tag> ExactSizeIterator for Items<'_, T> {}
+impl<P: Leaf> ExactSizeIterator for Items<'_, P> {}

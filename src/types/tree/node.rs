@@ -1,9 +1,8 @@
 //! The inner levels of a [`super::Tree`]: finding a place, splitting and merging.
 
-use std::cmp::Ordering;
 use std::io;
 
-use super::page::{Page, Tag};
+use super::Leaf;
 use crate::types::chunk::{Chunk, Payload};
 
 /// Small under test, so that a few thousand items make a deep tree.
@@ -11,42 +10,42 @@ const CHILDREN_MAX: usize = if cfg!(test) { 8 } else { 64 };
 
 /// A subtree, never empty, with what a search needs to know without entering it.
 #[derive(Clone)]
-pub struct Child<T> {
+pub struct Child<P: Leaf> {
     len: usize,
-    first_tag: T,
-    node: Node<T>,
+    first_tag: P::Tag,
+    node: Node<P>,
 }
 
 #[derive(Clone)]
-enum Node<T> {
-    Leaf(Chunk<Page<T>>),
-    Branch(Chunk<Branch<T>>),
+enum Node<P: Leaf> {
+    Leaf(Chunk<P>),
+    Branch(Chunk<Branch<P>>),
 }
 
 /// Subtrees of equal height, in order.
 #[derive(Clone)]
-pub struct Branch<T>(Vec<Child<T>>);
+pub struct Branch<P: Leaf>(Vec<Child<P>>);
 
-impl<T: Tag> Payload for Branch<T> {
+impl<P: Leaf> Payload for Branch<P> {
     fn heap_bytes(&self) -> usize {
-        self.0.len() * size_of::<Child<T>>()
+        self.0.len() * size_of::<Child<P>>()
     }
 }
 
 /// Finds a gap between two items. A gap between two subtrees belongs to the earlier one.
-pub trait Seek<T> {
+pub trait Seek<P: Leaf> {
     /// Which of `children`, holding `len` items in all, has the gap.
-    fn child(&mut self, children: &[Child<T>], len: usize) -> usize;
+    fn child(&mut self, children: &[Child<P>], len: usize) -> usize;
     /// How many items of the page lie before the gap.
-    fn slot(&self, page: &Page<T>) -> usize;
+    fn slot(&self, page: &P) -> usize;
 }
 
 /// The gap that has this many items before it.
 pub struct After(pub usize);
 
-impl<T> Seek<T> for After {
+impl<P: Leaf> Seek<P> for After {
     #[inline]
-    fn child(&mut self, children: &[Child<T>], len: usize) -> usize {
+    fn child(&mut self, children: &[Child<P>], len: usize) -> usize {
         if self.0 <= len / 2 {
             let mut index = 0;
             while self.0 > children[index].len {
@@ -64,53 +63,8 @@ impl<T> Seek<T> for After {
         index
     }
 
-    fn slot(&self, _: &Page<T>) -> usize {
+    fn slot(&self, _: &P) -> usize {
         self.0
-    }
-}
-
-/// A gap in a tree sorted by tag, then bytes. A part that is `None` equals every item's.
-#[derive(Clone, Copy)]
-pub struct Cut<'a, T> {
-    pub tag: Option<T>,
-    pub bytes: Option<&'a [u8]>,
-    /// Whether items equal to the cut lie before it.
-    pub after_equal: bool,
-}
-
-impl<T: Tag> Cut<'_, T> {
-    /// Reads the item's bytes only when its tag does not decide.
-    #[inline]
-    fn follows<'b>(&self, tag: T, bytes: impl FnOnce() -> &'b [u8]) -> bool {
-        if let Some(own) = self.tag
-            && tag != own
-        {
-            return tag < own;
-        }
-        match self.bytes.map_or(Ordering::Equal, |own| bytes().cmp(own)) {
-            Ordering::Equal => self.after_equal,
-            order => order.is_lt(),
-        }
-    }
-}
-
-impl<T: Tag> Seek<T> for Cut<'_, T> {
-    fn child(&mut self, children: &[Child<T>], _: usize) -> usize {
-        children[1..].partition_point(|child| self.follows(child.first_tag, || child.first_bytes()))
-    }
-
-    fn slot(&self, page: &Page<T>) -> usize {
-        page.prefetch();
-        let (mut low, mut high) = (0, page.len());
-        while low < high {
-            let middle = low.midpoint(high);
-            if self.follows(page.tag(middle), || page.bytes(middle)) {
-                low = middle + 1;
-            } else {
-                high = middle;
-            }
-        }
-        low
     }
 }
 
@@ -120,34 +74,39 @@ pub struct Removed {
     pub bytes: usize,
 }
 
-impl<T: Tag> Child<T> {
-    fn leaf(page: Page<T>) -> Self {
-        Child { len: page.len(), first_tag: page.tag(0), node: Node::Leaf(Chunk::new(page)) }
+impl<P: Leaf> Child<P> {
+    fn leaf(page: P) -> Self {
+        Child { len: page.len(), first_tag: page.first_tag(), node: Node::Leaf(Chunk::new(page)) }
     }
 
-    fn branch(children: Vec<Child<T>>) -> Self {
+    fn branch(children: Vec<Child<P>>) -> Self {
         let (len, first_tag) = (total_len(&children), children[0].first_tag);
         Child { len, first_tag, node: Node::Branch(Chunk::new(Branch(children))) }
     }
 
-    fn first_bytes(&self) -> &[u8] {
+    #[inline]
+    pub fn first_tag(&self) -> P::Tag {
+        self.first_tag
+    }
+
+    pub fn first_page(&self) -> &P {
         match &self.node {
-            Node::Leaf(page) => page.bytes(0),
-            Node::Branch(branch) => branch.0[0].first_bytes(),
+            Node::Leaf(page) => page,
+            Node::Branch(branch) => branch.0[0].first_page(),
         }
     }
 
     /// Inserts into a leaf if it has room.
     #[inline]
-    fn try_insert(&mut self, slot: usize, bytes: &[u8], tag: T) -> bool {
+    fn try_insert(&mut self, slot: usize, item: P::Item<'_>) -> bool {
         let Node::Leaf(page) = &mut self.node else { return false };
-        if !page.fits(bytes) {
+        if !page.fits(item) {
             return false;
         }
-        page.make_mut().insert(slot, bytes, tag);
+        page.make_mut().insert(slot, item);
         self.len += 1;
         if slot == 0 {
-            self.first_tag = tag;
+            self.first_tag = page.first_tag();
         }
         true
     }
@@ -155,7 +114,7 @@ impl<T: Tag> Child<T> {
     /// How much of the node's room is taken, and how much there is.
     fn fill(&self) -> (usize, usize) {
         match &self.node {
-            Node::Leaf(page) => (page.used_bytes(), T::PAGE_BYTES),
+            Node::Leaf(page) => (page.used_bytes(), P::PAGE_BYTES),
             Node::Branch(branch) => (branch.0.len(), CHILDREN_MAX),
         }
     }
@@ -167,7 +126,7 @@ impl<T: Tag> Child<T> {
         }
     }
 
-    fn absorb(&mut self, next: Child<T>) {
+    fn absorb(&mut self, next: Child<P>) {
         self.len += next.len;
         match (&mut self.node, next.node) {
             (Node::Leaf(page), Node::Leaf(next)) => {
@@ -182,18 +141,18 @@ impl<T: Tag> Child<T> {
     }
 }
 
-fn total_len<T>(children: &[Child<T>]) -> usize {
+fn total_len<P: Leaf>(children: &[Child<P>]) -> usize {
     children.iter().map(|child| child.len).sum()
 }
 
-impl<T: Tag> Branch<T> {
+impl<P: Leaf> Branch<P> {
     /// A root over one page that is not empty.
-    pub fn over(page: Page<T>) -> Self {
+    pub fn over(page: P) -> Self {
         Branch(vec![Child::leaf(page)])
     }
 
     /// The page that has the gap, and the gap's slot in it.
-    pub fn find(&self, len: usize, gap: &mut impl Seek<T>) -> (&Page<T>, usize) {
+    pub fn find(&self, len: usize, gap: &mut impl Seek<P>) -> (&P, usize) {
         let child = &self.0[gap.child(&self.0, len)];
         match &child.node {
             Node::Leaf(page) => (page, gap.slot(page)),
@@ -202,7 +161,7 @@ impl<T: Tag> Branch<T> {
     }
 
     /// How many items lie before the cut.
-    pub fn rank(&self, len: usize, mut cut: Cut<T>) -> usize {
+    pub fn rank(&self, len: usize, mut cut: impl Seek<P>) -> usize {
         let index = cut.child(&self.0, len);
         let child = &self.0[index];
         total_len(&self.0[..index])
@@ -213,19 +172,19 @@ impl<T: Tag> Branch<T> {
     }
 
     /// May leave this branch with too many children: its parent splits it.
-    pub fn insert(&mut self, len: usize, gap: &mut impl Seek<T>, bytes: &[u8], tag: T) {
+    pub fn insert(&mut self, len: usize, gap: &mut impl Seek<P>, item: P::Item<'_>) {
         let index = gap.child(&self.0, len);
         let child = &mut self.0[index];
         match &mut child.node {
             Node::Leaf(page) => {
                 let slot = gap.slot(page);
-                if !child.try_insert(slot, bytes, tag) {
-                    self.insert_past_full_leaf(index, slot, bytes, tag);
+                if !child.try_insert(slot, item) {
+                    self.insert_past_full_leaf(index, slot, item);
                 }
             }
             Node::Branch(branch) => {
                 let branch = branch.make_mut();
-                branch.insert(child.len, gap, bytes, tag);
+                branch.insert(child.len, gap, item);
                 child.len += 1;
                 child.first_tag = branch.0[0].first_tag;
                 if let Some(upper) = branch.split_if_overfull() {
@@ -239,14 +198,15 @@ impl<T: Tag> Branch<T> {
     /// At a page's edge the page stays as it is, so that runs of pushes leave full pages behind
     /// and an oversized page is never copied for the sake of a neighbour.
     #[cold]
-    fn insert_past_full_leaf(&mut self, index: usize, slot: usize, bytes: &[u8], tag: T) {
+    fn insert_past_full_leaf(&mut self, index: usize, slot: usize, item: P::Item<'_>) {
         let Node::Leaf(page) = &self.0[index].node else { unreachable!("called for a leaf") };
-        let is_long = bytes.len() > T::PAGE_BYTES / 8;
+        let is_long = P::cost(item) > P::PAGE_BYTES / 8;
         if slot == 0 || slot == page.len() {
             let place = index + usize::from(slot != 0);
-            if !self.0.get_mut(place).is_some_and(|next| next.try_insert(0, bytes, tag)) {
-                let mut page = Page::of(bytes, tag);
-                if !is_long && (place == 0 || place == self.0.len()) {
+            if !self.0.get_mut(place).is_some_and(|next| next.try_insert(0, item)) {
+                let mut page = P::of(item);
+                let is_outermost = place == 0 || place == self.0.len();
+                if !is_long && is_outermost && self.0.len() >= CHILDREN_MAX / 2 {
                     page.reserve_all();
                 }
                 self.0.insert(place, Child::leaf(page));
@@ -258,13 +218,13 @@ impl<T: Tag> Branch<T> {
         std::mem::replace(&mut self.0[index], lower).discard();
         self.0.insert(index + 1, upper);
         let (index, slot) = if slot <= middle { (index, slot) } else { (index + 1, slot - middle) };
-        if !self.0[index].try_insert(slot, bytes, tag) {
-            self.insert_past_full_leaf(index, slot, bytes, tag);
+        if !self.0[index].try_insert(slot, item) {
+            self.insert_past_full_leaf(index, slot, item);
         }
     }
 
     #[inline]
-    fn split_if_overfull(&mut self) -> Option<Child<T>> {
+    fn split_if_overfull(&mut self) -> Option<Child<P>> {
         (self.0.len() > CHILDREN_MAX).then(|| {
             let upper = self.0.split_off(self.0.len() / 2);
             self.0.shrink_to_fit();
@@ -281,7 +241,7 @@ impl<T: Tag> Branch<T> {
     }
 
     /// Removes up to `count` items just before the gap, as far as they share a page.
-    pub fn remove(&mut self, len: usize, gap: &mut impl Seek<T>, count: usize) -> Removed {
+    pub fn remove(&mut self, len: usize, gap: &mut impl Seek<P>, count: usize) -> Removed {
         let index = gap.child(&self.0, len);
         let child = &mut self.0[index];
         let removed = match &mut child.node {
@@ -291,7 +251,7 @@ impl<T: Tag> Branch<T> {
                 let removed = Removed { items: range.len(), bytes: page.cost_of(range.clone()) };
                 if removed.items < page.len() {
                     page.make_mut().remove(range);
-                    child.first_tag = page.tag(0);
+                    child.first_tag = page.first_tag();
                 }
                 removed
             }
@@ -327,13 +287,13 @@ impl<T: Tag> Branch<T> {
 
     /// Drops levels of this root that have one child. Returns all that is left, if that is a page
     /// small enough not to outgrow itself again at once.
-    pub fn shrink_root(&mut self) -> Option<Page<T>> {
+    pub fn shrink_root(&mut self) -> Option<P> {
         loop {
             match &self.0[..] {
-                [] => return Some(Page::default()),
+                [] => return Some(P::default()),
                 [Child { node: Node::Branch(only), .. }] => *self = Branch::clone(only),
                 [Child { node: Node::Leaf(only), .. }] => {
-                    return (only.used_bytes() <= T::PAGE_BYTES / 2).then(|| Page::clone(only));
+                    return (only.used_bytes() <= P::PAGE_BYTES / 2).then(|| P::clone(only));
                 }
                 _ => return None,
             }
@@ -341,7 +301,7 @@ impl<T: Tag> Branch<T> {
     }
 
     /// Visits the pages in order, letting go of each afterwards.
-    pub fn consume(self, visit: &mut impl FnMut(&Page<T>) -> io::Result<()>) -> io::Result<()> {
+    pub fn consume(self, visit: &mut impl FnMut(&P) -> io::Result<()>) -> io::Result<()> {
         self.0.into_iter().try_for_each(|child| match child.node {
             Node::Leaf(page) => visit(&page),
             Node::Branch(branch) => branch.release().consume(visit),
@@ -349,8 +309,8 @@ impl<T: Tag> Branch<T> {
     }
 
     pub fn duplicate(&self) -> Self {
-        let copy = |child: &Child<T>| match &child.node {
-            Node::Leaf(page) => Child::leaf(Page::clone(page)),
+        let copy = |child: &Child<P>| match &child.node {
+            Node::Leaf(page) => Child::leaf(P::clone(page)),
             Node::Branch(branch) => Child::branch(branch.duplicate().0),
         };
         Branch(self.0.iter().map(copy).collect())
@@ -360,10 +320,10 @@ impl<T: Tag> Branch<T> {
     #[cfg(test)]
     pub fn check(&self, len: usize) -> (usize, usize) {
         assert!(self.0.len() <= CHILDREN_MAX && total_len(&self.0) == len);
-        let check_child = |child: &Child<T>| match &child.node {
+        let check_child = |child: &Child<P>| match &child.node {
             Node::Leaf(page) => {
-                assert!(page.len() == child.len && page.tag(0) == child.first_tag);
-                assert!(page.len() == 1 || page.used_bytes() <= T::PAGE_BYTES);
+                assert!(page.len() == child.len && page.first_tag() == child.first_tag);
+                assert!(page.len() == 1 || page.used_bytes() <= P::PAGE_BYTES);
                 (0, 1)
             }
             Node::Branch(branch) => {

@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use crate::base::memory::block_bytes;
 use crate::base::prefetch::Lines;
 use crate::types::chunk::{Chunk, Payload};
 use crate::types::packed::{append, splice};
@@ -177,8 +178,10 @@ impl Bucket {
     /// Moves the pairs whose hash has `bit` set to a new bucket.
     pub fn split_off(&mut self, bit: u64, hash_of: impl Fn(&[u8]) -> u64) -> Bucket {
         let whole = std::mem::take(self);
-        let half =
-            || Bucket { bytes: Vec::with_capacity(whole.bytes.len() * 5 / 8), ..Bucket::default() };
+        let half = || Bucket {
+            bytes: Vec::with_capacity(block_bytes(whole.bytes.len() / 2)),
+            ..Bucket::default()
+        };
         let mut halves = [half(), half()];
         let mut rest = whole.bytes.as_slice();
         for slot in whole.slots.iter().filter(|slot| slot.size != IN_BLOB) {

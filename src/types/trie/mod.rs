@@ -37,6 +37,11 @@ impl Default for Map {
 }
 
 impl Map {
+    /// An empty map that is never packed.
+    pub fn unpacked() -> Map {
+        Map(Form::Large(Chunk::new(Table::new())))
+    }
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Small(packed) => packed.len(),

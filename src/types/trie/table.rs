@@ -68,6 +68,12 @@ impl MemberHash {
         MemberHash(hasher.finish())
     }
 
+    /// One byte of it, to tell most members of a small collection apart.
+    #[inline]
+    pub(in crate::types) fn tag(self) -> u8 {
+        (self.salted(0) >> 56) as u8
+    }
+
     /// Folds the halves of a product, so that every bit of the result depends on all the others.
     #[inline]
     fn salted(self, salt: u64) -> u64 {

@@ -1,20 +1,28 @@
-//! The sorted-set type: a tree in score order and, once that outgrows a page, a map of scores.
+//! The sorted-set type. As an object it is a tree in score order and, once that outgrows a page,
+//! a map of scores.
 
+mod cut;
+mod edit;
+mod page;
 #[cfg(test)]
 mod tests;
+mod view;
 
 use std::io;
 use std::ops::{Bound, Range};
 
-use super::tree::{Cut, Items, Tree};
+use super::tree::{Items, Tree};
 use super::trie::Map;
+use cut::Cut;
+use page::ScorePage;
+pub use view::ZSetRef;
 
 /// Redis's default `zset-max-listpack-entries`: up to here one ZSCAN call returns everything.
 const SCAN_WHOLE_LEN_MAX: usize = 128;
 
 #[derive(Clone, Default)]
 pub struct ZSet {
-    order: Tree<f64>,
+    order: Tree<ScorePage>,
     /// Present exactly when `order` is too large to search from end to end.
     scores: Option<Box<Map>>,
 }
@@ -24,8 +32,8 @@ fn decode(score: &[u8]) -> f64 {
 }
 
 /// The gap just after where this member sorts.
-fn after(member: &[u8], score: f64) -> Cut<'_, f64> {
-    Cut { tag: Some(score), bytes: Some(member), after_equal: true }
+fn after(member: &[u8], score: f64) -> Cut<'_> {
+    Cut { score: Some(score), member: Some(member), after_equal: true }
 }
 
 impl ZSet {
@@ -40,11 +48,6 @@ impl ZSet {
     /// Heap bytes, estimated in constant time.
     pub fn memory_usage(&self) -> usize {
         self.order.memory_usage() + self.scores.as_ref().map_or(0, |scores| scores.memory_usage())
-    }
-
-    /// What OBJECT ENCODING reports.
-    pub fn encoding(&self) -> &'static str {
-        if self.scores.is_none() { "listpack" } else { "skiplist" }
     }
 
     /// A copy that shares no chunk with this one.
@@ -75,58 +78,25 @@ impl ZSet {
     }
 
     /// Members and scores, ascending.
-    pub fn iter(&self) -> Items<'_, f64> {
+    pub fn iter(&self) -> Items<'_, ScorePage> {
         self.range(0..self.len())
     }
 
     /// The members and scores at those of `ranks` that exist.
-    pub fn range(&self, ranks: Range<usize>) -> Items<'_, f64> {
+    pub fn range(&self, ranks: Range<usize>) -> Items<'_, ScorePage> {
         self.order.range(ranks)
     }
 
     /// The ranks of the members whose scores lie between two bounds.
     pub fn ranks_by_score(&self, min: Bound<f64>, max: Bound<f64>) -> Range<usize> {
-        self.ranks_between(min, max, |score, after_equal| {
-            self.order.rank(Cut { tag: Some(score), bytes: None, after_equal })
+        ranks_between(self.len(), min, max, |score, after_equal| {
+            self.order.rank(Cut { score: Some(score), member: None, after_equal })
         })
     }
 
-    /// The ranks of the members that lie between two bounds, in a set whose scores are all equal.
-    ///
-    /// With unequal scores a search from the root would depend on the tree's shape, and so not
-    /// replay from a log. The answer is then the first run of members within the bounds.
-    pub fn ranks_by_member(&self, min: Bound<&[u8]>, max: Bound<&[u8]>) -> Range<usize> {
-        let score_at = |rank| self.get(rank).map(|entry| entry.1);
-        let is_level = score_at(0) == score_at(self.len().saturating_sub(1));
-        let mut seen = 0;
-        self.ranks_between(min, max, |bound, after_equal| {
-            if is_level {
-                return self.order.rank(Cut { tag: None, bytes: Some(bound), after_equal });
-            }
-            let precedes = |member: &[u8]| member < bound || (after_equal && member == bound);
-            seen += self.range(seen..self.len()).take_while(|entry| precedes(entry.0)).count();
-            seen
-        })
-    }
-
-    /// `count_before` is told whether members equal to the bound count.
-    fn ranks_between<B>(
-        &self,
-        min: Bound<B>,
-        max: Bound<B>,
-        mut count_before: impl FnMut(B, bool) -> usize,
-    ) -> Range<usize> {
-        let start = match min {
-            Bound::Included(min) => count_before(min, false),
-            Bound::Excluded(min) => count_before(min, true),
-            Bound::Unbounded => 0,
-        };
-        let end = match max {
-            Bound::Included(max) => count_before(max, true),
-            Bound::Excluded(max) => count_before(max, false),
-            Bound::Unbounded => self.len(),
-        };
-        start..end.max(start)
+    /// How many members precede `bound`, in a set whose scores are all equal.
+    fn level_rank(&self, bound: &[u8], after_equal: bool) -> usize {
+        self.order.rank(Cut { score: None, member: Some(bound), after_equal })
     }
 
     /// Sets a member's score, which is not NaN. True if the member is new.
@@ -156,7 +126,7 @@ impl ZSet {
             if let Some(old) = old {
                 self.order.remove_before(after(member, old), 1);
             }
-            self.order.insert(after(member, score), member, score);
+            self.order.insert(after(member, score), (member, score));
             self.match_map_to_size();
         }
         old
@@ -211,14 +181,34 @@ impl ZSet {
     pub fn consume(self, visit: &mut impl FnMut(&[u8], f64) -> io::Result<()>) -> io::Result<()> {
         // Let go of the map first, so that writers stop copying its chunks.
         drop(self.scores);
-        self.order.consume(visit)
+        self.order.consume(&mut |(member, score)| visit(member, score))
     }
 }
 
-impl<'a> FromIterator<(&'a [u8], f64)> for ZSet {
-    fn from_iter<I: IntoIterator<Item = (&'a [u8], f64)>>(entries: I) -> Self {
+/// `count_before` is told whether members equal to the bound count.
+fn ranks_between<B>(
+    len: usize,
+    min: Bound<B>,
+    max: Bound<B>,
+    mut count_before: impl FnMut(B, bool) -> usize,
+) -> Range<usize> {
+    let start = match min {
+        Bound::Included(min) => count_before(min, false),
+        Bound::Excluded(min) => count_before(min, true),
+        Bound::Unbounded => 0,
+    };
+    let end = match max {
+        Bound::Included(max) => count_before(max, true),
+        Bound::Excluded(max) => count_before(max, false),
+        Bound::Unbounded => len,
+    };
+    start..end.max(start)
+}
+
+impl<M: AsRef<[u8]>> FromIterator<(M, f64)> for ZSet {
+    fn from_iter<I: IntoIterator<Item = (M, f64)>>(entries: I) -> Self {
         let mut zset = ZSet::default();
-        entries.into_iter().for_each(|(member, score)| _ = zset.insert(member, score));
+        entries.into_iter().for_each(|(member, score)| _ = zset.insert(member.as_ref(), score));
         zset
     }
 }

@@ -5,6 +5,7 @@ use std::ops::RangeBounds;
 use fastrand::Rng;
 
 use super::*;
+use crate::types::{Draft, Edit, Element};
 
 /// Scores and members, sorted.
 type Model = Vec<(f64, Vec<u8>)>;
@@ -18,6 +19,7 @@ fn random_score(random: &mut Rng, scores: i32) -> f64 {
     match random.i32(0..scores) {
         1 => f64::INFINITY,
         2 => f64::NEG_INFINITY,
+        3 => 1.0 / 3.0,
         score => f64::from(score - scores / 2) / 4.0,
     }
 }
@@ -30,11 +32,17 @@ fn random_bound<T>(random: &mut Rng, value: impl FnOnce(&mut Rng) -> T) -> Bound
     }
 }
 
-fn entries(model: &[(f64, Vec<u8>)]) -> impl DoubleEndedIterator<Item = (&[u8], f64)> {
-    model.iter().map(|(score, member)| (member.as_slice(), *score))
+fn entries(model: &[(f64, Vec<u8>)]) -> impl DoubleEndedIterator<Item = (Element<'_>, f64)> {
+    model.iter().map(|(score, member)| (member.as_slice().into(), *score))
 }
 
-fn change(zset: &mut ZSet, model: &mut Model, random: &mut Rng, scores: i32, grows: bool) {
+fn change(
+    zset: &mut Edit<ZSet>,
+    model: &mut Model,
+    random: &mut Rng,
+    (members, scores): (usize, i32),
+    grows: bool,
+) {
     if !grows && random.bool() {
         let start = random.usize(..=model.len());
         let ranks = start..(start + random.usize(..8)).min(model.len());
@@ -42,10 +50,10 @@ fn change(zset: &mut ZSet, model: &mut Model, random: &mut Rng, scores: i32, gro
         model.drain(ranks);
         return;
     }
-    let member = member(random.usize(..2000));
+    let member = member(random.usize(..members));
     let rank = model.iter().position(|entry| entry.1 == member);
-    assert_eq!(zset.rank(&member), rank);
-    assert_eq!(zset.score(&member), rank.map(|rank| model.remove(rank).0));
+    assert_eq!(zset.read().rank(&member), rank);
+    assert_eq!(zset.read().score(&member), rank.map(|rank| model.remove(rank).0));
     if grows {
         let entry = (random_score(random, scores), member);
         assert_eq!(zset.insert(&entry.1, entry.0), rank.is_none());
@@ -55,7 +63,7 @@ fn change(zset: &mut ZSet, model: &mut Model, random: &mut Rng, scores: i32, gro
     }
 }
 
-fn check_ranges(zset: &ZSet, model: &Model, random: &mut Rng, scores: i32) {
+fn check_ranges(zset: ZSetRef, model: &Model, random: &mut Rng, scores: i32) {
     let [min, max] = [(); 2].map(|()| random_bound(random, |random| random_score(random, scores)));
     let expected = entries(model).rev().filter(|entry| (min, max).contains(&entry.1));
     assert!(zset.range(zset.ranks_by_score(min, max)).rev().eq(expected));
@@ -63,7 +71,7 @@ fn check_ranges(zset: &ZSet, model: &Model, random: &mut Rng, scores: i32) {
         let bounds = [(); 2].map(|()| random_bound(random, |random| member(random.usize(..2000))));
         let [min, max] = bounds.each_ref().map(|bound| bound.as_ref().map(Vec::as_slice));
         let expected =
-            entries(model).filter(|entry| RangeBounds::<[u8]>::contains(&(min, max), entry.0));
+            entries(model).filter(|entry| RangeBounds::<[u8]>::contains(&(min, max), &*entry.0));
         assert!(zset.range(zset.ranks_by_member(min, max)).eq(expected));
     }
 }
@@ -72,22 +80,23 @@ fn check_ranges(zset: &ZSet, model: &Model, random: &mut Rng, scores: i32) {
 fn a_sorted_set_matches_a_sorted_vector_and_its_clones_stay_put() {
     for (seed, scores) in [(1, 1), (2, 8), (3, 100_000)] {
         let mut random = Rng::with_seed(seed);
-        let (mut zset, mut model) = (ZSet::default(), Model::new());
+        let (mut draft, mut model) = (Draft::<ZSet>::default(), Model::new());
+        let mut zset = draft.edit();
         let mut height_max = 0;
         for round in 0..40 {
-            let (frozen, frozen_model) = (zset.clone(), model.clone());
+            let (frozen, frozen_model) = (zset.object().clone(), model.clone());
             for _ in 0..150 {
                 let grows = random.u8(..100) < if round < 15 { 95 } else { 30 };
-                change(&mut zset, &mut model, &mut random, scores, grows);
+                change(&mut zset, &mut model, &mut random, (2000, scores), grows);
             }
-            (0..10).for_each(|_| check_ranges(&zset, &model, &mut random, scores));
-            height_max = height_max.max(zset.order.check().0);
-            assert!(zset.iter().eq(entries(&model)), "seed {seed}");
-            assert!(zset.scores.as_ref().is_none_or(|scores| scores.len() == model.len()));
+            (0..10).for_each(|_| check_ranges(zset.read(), &model, &mut random, scores));
+            height_max = height_max.max(zset.object().order.check().0);
+            assert!(zset.read().iter().eq(entries(&model)), "seed {seed}");
+            assert!(zset.object().scores.as_ref().is_none_or(|scores| scores.len() == model.len()));
             let copy = frozen.duplicate();
             let mut expected = entries(&frozen_model);
             let mut compare = |member: &[u8], score| {
-                assert_eq!(expected.next(), Some((member, score)), "seed {seed}");
+                assert_eq!(expected.next(), Some((member.into(), score)), "seed {seed}");
                 assert_eq!(copy.score(member), Some(score), "seed {seed}");
                 Ok(())
             };
@@ -95,6 +104,25 @@ fn a_sorted_set_matches_a_sorted_vector_and_its_clones_stay_put() {
             assert_eq!(expected.next(), None);
         }
         assert!(height_max >= 3 && model.len() < 100, "seed {seed} grew and shrank too little");
+    }
+}
+
+#[test]
+fn a_compact_sorted_set_matches_a_sorted_vector() {
+    for (seed, members, scores) in [(1, 90, 1), (2, 90, 8), (3, 10, 1000), (4, 90, 100_000)] {
+        let mut random = Rng::with_seed(seed);
+        let (mut draft, mut model) = (Draft::<ZSet>::default(), Model::new());
+        for _ in 0..2000 {
+            let grows = random.u8(..10) != 0;
+            change(&mut draft.edit(), &mut model, &mut random, (members, scores), grows);
+            check_ranges(draft.read(), &model, &mut random, scores);
+            assert!(draft.read().iter().eq(entries(&model)), "seed {seed}");
+        }
+        assert!(matches!(draft.read(), ZSetRef::Compact(_)), "seed {seed}");
+        let compact = draft.read().to_object().compacted(0).unwrap();
+        assert!(
+            matches!(compact.as_ref(), crate::types::ValueRef::ZSet(zset) if zset.iter().eq(entries(&model)))
+        );
     }
 }
 
@@ -119,5 +147,5 @@ fn a_scan_meets_every_member_while_the_set_grows_and_scores_change() {
 fn a_member_range_over_unequal_scores_is_the_first_run_within_the_bounds() {
     let members: [&[u8]; 6] = [b"a", b"d", b"c", b"z", b"e", b"b"];
     let zset: ZSet = members.into_iter().zip((0..).map(f64::from)).collect();
-    assert_eq!(zset.ranks_by_member(Included(b"b"), Included(b"e")), 1..3);
+    assert_eq!(ZSetRef::Object(&zset).ranks_by_member(Included(b"b"), Included(b"e")), 1..3);
 }

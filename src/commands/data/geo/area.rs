@@ -5,7 +5,7 @@ use std::ops::Bound::{Excluded, Included};
 use std::ops::Range;
 
 use super::grid::{Cell, EARTH_RADIUS_M, LEVEL_MAX, Point};
-use crate::types::ZSet;
+use crate::types::{Element, ZSetRef};
 
 /// Half the width of the Mercator map: the width of a cell of level 1.
 const HALF_MAP_M: f64 = 20_037_726.37;
@@ -34,15 +34,15 @@ pub struct Area {
 
 /// A member inside an area.
 pub struct Hit<'a> {
-    pub member: &'a [u8],
+    pub member: Element<'a>,
     pub score: f64,
     pub distance_m: f64,
 }
 
 impl Area {
     /// The members inside the area, cell by cell.
-    pub fn search<'a>(&self, zset: &'a ZSet) -> impl Iterator<Item = Hit<'a>> {
-        let members = |cell: Cell| {
+    pub fn search<'a>(&self, zset: ZSetRef<'a>) -> impl Iterator<Item = Hit<'a>> {
+        let members = move |cell: Cell| {
             let scores = cell.scores();
             zset.range(zset.ranks_by_score(Included(scores.start), Excluded(scores.end)))
         };

@@ -10,7 +10,7 @@ use super::prelude::*;
 use super::zset::add::{Mode, add};
 use crate::base::number::format_fixed;
 use crate::codec::resp::Reply;
-use crate::types::ZSet;
+use crate::types::{ZSet, ZSetRef};
 
 const GEO: &[C] = &[C::GEO];
 const READ: &[F] = &[F::READONLY];
@@ -46,7 +46,7 @@ fn parse_unit(arg: &[u8]) -> Result<f64, Error> {
     unit.ok_or(Error::fixed("ERR unsupported unit provided. please use M, KM, FT, MI"))
 }
 
-fn position(zset: Option<&ZSet>, member: &[u8]) -> Option<Point> {
+fn position(zset: Option<ZSetRef>, member: &[u8]) -> Option<Point> {
     zset?.score(member).map(Point::from_score)
 }
 

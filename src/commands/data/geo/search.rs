@@ -8,7 +8,7 @@ use crate::codec::resp::Reply;
 use crate::commands::data::prelude::*;
 use crate::commands::data::zset::store;
 use crate::engine::table::Access;
-use crate::types::ZSet;
+use crate::types::{ZSet, ZSetRef};
 
 /// As in a rewritten log.
 const MEMBERS_PER_LOGGED_COMMAND: usize = 64;
@@ -53,7 +53,7 @@ enum Centre {
 }
 
 impl Centre {
-    fn of_member(zset: Option<&ZSet>, member: &[u8]) -> Result<Centre, Error> {
+    fn of_member(zset: Option<ZSetRef>, member: &[u8]) -> Result<Centre, Error> {
         match position(zset, member) {
             None if zset.is_some() => Err(Error::new("could not decode requested zset member")),
             point => Ok(Centre::Member(point)),
@@ -102,7 +102,7 @@ impl<'a> Query<'a> {
         args: Args<'a>,
         form: Form,
         may_store: bool,
-        zset: Option<&ZSet>,
+        zset: Option<ZSetRef>,
     ) -> Result<Self, Error> {
         let mut query = Query::default();
         match form {
@@ -170,7 +170,7 @@ impl<'a> Query<'a> {
     fn take_area_option(
         &mut self,
         options: &mut Options,
-        zset: Option<&ZSet>,
+        zset: Option<ZSetRef>,
     ) -> Result<bool, Error> {
         let outline = self.shape.map(|shape| shape.outline);
         if !matches!(self.centre, Some(Centre::Point(_)))
@@ -220,7 +220,7 @@ impl<'a> Query<'a> {
         }
     }
 
-    fn run<'z>(&self, zset: Option<&'z ZSet>) -> Vec<Hit<'z>> {
+    fn run<'z>(&self, zset: Option<ZSetRef<'z>>) -> Vec<Hit<'z>> {
         let (Some(zset), Some(Centre::Point(centre) | Centre::Member(Some(centre))), Some(shape)) =
             (zset, self.centre, self.shape)
         else {

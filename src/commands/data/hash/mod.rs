@@ -8,7 +8,7 @@ use super::scan::{self, Scan};
 use super::set::sample::Sample;
 use crate::base::long_double::LongDouble;
 use crate::base::number::{format_int, parse_i64};
-use crate::types::{Hash, Unexpired};
+use crate::types::{Element, Hash, Unexpired};
 
 const HASH: &[C] = &[C::HASH];
 const FAST_READ: &[F] = &[F::READONLY, F::FAST];
@@ -53,7 +53,7 @@ pub const COMMANDS: &[Command] = &[
 fn set_fields(cx: &mut DataContext, args: Args, name: &str) -> Result<usize, Error> {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::arity(name)) };
     cx.db.expire_named_fields(args[1], pairs.iter().map(|[field, _]| *field));
-    let hash = cx.db.get_or_create::<Hash>(args[1])?;
+    let mut hash = cx.db.get_or_create::<Hash>(args[1])?;
     let added = pairs.iter().filter(|[field, value]| hash.insert(field, value)).count();
     cx.db.changed(args[1], Event::hash("hset"), pairs.len());
     Ok(added)
@@ -69,8 +69,8 @@ fn hmset(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn hsetnx(cx: &mut DataContext, args: Args) -> CommandResult {
     cx.db.expire_named_fields(args[1], [args[2]].into_iter());
-    let hash = cx.db.get_or_create::<Hash>(args[1])?;
-    let added = hash.get(args[2]).is_none() && hash.insert(args[2], args[3]);
+    let mut hash = cx.db.get_or_create::<Hash>(args[1])?;
+    let added = hash.read().get(args[2]).is_none() && hash.insert(args[2], args[3]);
     cx.db.changed(args[1], Event::hash("hset"), added.into());
     cx.reply.flag(added);
     Ok(())
@@ -79,7 +79,8 @@ fn hsetnx(cx: &mut DataContext, args: Args) -> CommandResult {
 fn hdel(cx: &mut DataContext, args: Args) -> CommandResult {
     cx.db.expire_named_fields(args[1], args[2..].iter().copied());
     let hash = cx.db.get_mut::<Hash>(args[1])?;
-    let removed = hash.map_or(0, |hash| args[2..].iter().filter(|name| hash.remove(name)).count());
+    let removed =
+        hash.map_or(0, |mut hash| args[2..].iter().filter(|name| hash.remove(name)).count());
     cx.db.changed(args[1], Event::hash("hdel"), removed);
     cx.reply.count(removed);
     Ok(())
@@ -88,8 +89,8 @@ fn hdel(cx: &mut DataContext, args: Args) -> CommandResult {
 fn hincrby(cx: &mut DataContext, args: Args) -> CommandResult {
     let increment = args::int(args[3])?;
     cx.db.expire_named_fields(args[1], [args[2]].into_iter());
-    let hash = cx.db.get_or_create::<Hash>(args[1])?;
-    let old = hash.get(args[2]).map_or(Some(0), parse_i64);
+    let mut hash = cx.db.get_or_create::<Hash>(args[1])?;
+    let old = hash.read().get(args[2]).as_deref().map_or(Some(0), parse_i64);
     let old = old.ok_or(Error::fixed("ERR hash value is not an integer"))?;
     let sum = old.checked_add(increment).ok_or(Error::OVERFLOW)?;
     hash.insert_keeping_ttl(args[2], &format_int(sum));
@@ -105,12 +106,12 @@ fn hincrbyfloat(cx: &mut DataContext, args: Args) -> CommandResult {
         return Err(Error::fixed("ERR value is NaN or Infinity"));
     }
     cx.db.expire_named_fields(key, [field].into_iter());
-    let hash = cx.db.get_or_create::<Hash>(key)?;
-    let old = hash.get(field).map_or(Some(LongDouble::ZERO), LongDouble::parse);
+    let mut hash = cx.db.get_or_create::<Hash>(key)?;
+    let old = hash.read().get(field).as_deref().map_or(Some(LongDouble::ZERO), LongDouble::parse);
     let old = old.ok_or(Error::fixed("ERR hash value is not a float"))?;
     let sum = old.checked_add(increment).ok_or(Error::NOT_FINITE)?.format();
     hash.insert_keeping_ttl(field, &sum);
-    let expiry_ms = hash.expiry_ms(field);
+    let expiry_ms = hash.read().expiry_ms(field);
     cx.db.changed(key, Event::hash("hincrbyfloat"), 1);
     cx.log(&[b"HSET", key, field, &sum]);
     if let Some(expiry_ms) = expiry_ms {
@@ -141,7 +142,7 @@ fn hexists(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn hstrlen(cx: &mut DataContext, args: Args) -> CommandResult {
     let value = cx.db.unexpired_fields(args[1])?.and_then(|hash| hash.get(args[2]));
-    cx.reply.count(value.map_or(0, <[u8]>::len));
+    cx.reply.count(value.map_or(0, |value| value.len()));
     Ok(())
 }
 
@@ -150,14 +151,14 @@ fn hlen(cx: &mut DataContext, args: Args) -> CommandResult {
     Ok(())
 }
 
-fn pairs(hash: Option<Unexpired<'_>>) -> impl Iterator<Item = (&[u8], &[u8])> {
+fn pairs(hash: Option<Unexpired<'_>>) -> impl Iterator<Item = (Element<'_>, Element<'_>)> {
     hash.into_iter().flat_map(Unexpired::iter)
 }
 
 fn list(
     cx: &mut DataContext,
     args: Args,
-    part: impl for<'a> Fn((&'a [u8], &'a [u8])) -> &'a [u8],
+    part: impl for<'a> Fn((Element<'a>, Element<'a>)) -> Element<'a>,
 ) -> CommandResult {
     let hash = cx.db.unexpired_fields(args[1])?;
     cx.reply.array(hash.map_or(0, Unexpired::len));

@@ -7,7 +7,7 @@ use crate::base::number::format_int;
 use crate::codec::resp::Reply;
 use crate::commands::data::expire::{Deadline, invalid_time};
 use crate::commands::data::prelude::*;
-use crate::types::Hash;
+use crate::types::{Edit, Element, Hash};
 
 /// The latest time that a client can set, as in Redis. Other servers' logs may hold later ones.
 const CLIENT_EXPIRY_MS_MAX: i64 = (1 << 46) - 1;
@@ -41,9 +41,9 @@ impl Change {
     }
 
     /// Applies to a field that exists. False if it changes nothing.
-    fn apply(self, hash: &mut Hash, field: &[u8]) -> bool {
+    fn apply(self, hash: &mut Edit<Hash>, field: &[u8]) -> bool {
         match self {
-            Change::Persist if hash.expiry_ms(field).is_none() => return false,
+            Change::Persist if hash.read().expiry_ms(field).is_none() => return false,
             Change::Persist => hash.set_expiry_ms(field, None),
             Change::ExpireAt(at_ms) => hash.set_expiry_ms(field, Some(at_ms)),
             Change::Delete => return hash.remove(field),
@@ -98,13 +98,16 @@ fn change_each(
     key: &[u8],
     fields: Args,
     change: Change,
-    answer: impl Fn(&mut Reply, Option<(&[u8], Option<i64>)>) -> bool,
+    answer: impl Fn(&mut Reply, Option<(Element, Option<i64>)>) -> bool,
 ) -> CommandResult {
     cx.db.expire_named_fields(key, fields.iter().copied());
     let (mut hash, mut changed) = (cx.db.get_mut::<Hash>(key)?, Vec::new());
     cx.reply.array(fields.len());
     for &field in fields {
-        let found = hash.as_ref().and_then(|hash| Some((hash.get(field)?, hash.expiry_ms(field))));
+        let found = hash
+            .as_ref()
+            .map(Edit::read)
+            .and_then(|hash| Some((hash.get(field)?, hash.expiry_ms(field))));
         if answer(cx.reply, found) && hash.as_mut().is_some_and(|hash| change.apply(hash, field)) {
             changed.push(field);
         }
@@ -113,7 +116,7 @@ fn change_each(
     Ok(())
 }
 
-fn answer_with_value(reply: &mut Reply, found: Option<(&[u8], Option<i64>)>) -> bool {
+fn answer_with_value(reply: &mut Reply, found: Option<(Element, Option<i64>)>) -> bool {
     reply.optional_bulk(found.map(|(value, _)| value));
     found.is_some()
 }
@@ -239,9 +242,9 @@ pub fn hsetex(cx: &mut DataContext, args: Args) -> CommandResult {
     let SetOptions { must_exist, keep_ttl, expiry, pairs } = SetOptions::parse(cx, &args[2..])?;
     let (key, fields) = (args[1], pairs.iter().map(|[field, _]| *field).collect::<Vec<_>>());
     cx.db.expire_named_fields(key, fields.iter().copied());
-    let hash = cx.db.get_or_create::<Hash>(key)?;
-    let allowed =
-        must_exist.is_none_or(|must| fields.iter().all(|field| hash.get(field).is_some() == must));
+    let mut hash = cx.db.get_or_create::<Hash>(key)?;
+    let allowed = must_exist
+        .is_none_or(|must| fields.iter().all(|field| hash.read().get(field).is_some() == must));
     cx.reply.flag(allowed);
     if !allowed {
         return Ok(());
@@ -250,7 +253,7 @@ pub fn hsetex(cx: &mut DataContext, args: Args) -> CommandResult {
     for &[field, value] in pairs {
         if keep_ttl {
             hash.insert_keeping_ttl(field, value);
-            kept.extend(hash.expiry_ms(field).map(|at_ms| (field, at_ms)));
+            kept.extend(hash.read().expiry_ms(field).map(|at_ms| (field, at_ms)));
         } else {
             hash.insert(field, value);
         }
@@ -259,8 +262,9 @@ pub fn hsetex(cx: &mut DataContext, args: Args) -> CommandResult {
     cx.log(&[&[b"HSET", key], pairs.as_flattened()].concat());
     kept.into_iter().for_each(|(field, at_ms)| log_expiry(cx, key, at_ms, &[field]));
     if let Some(change) = expiry {
-        let hash = cx.db.get_or_create::<Hash>(key)?;
-        let changed: Vec<_> = fields.into_iter().filter(|name| change.apply(hash, name)).collect();
+        let mut hash = cx.db.get_or_create::<Hash>(key)?;
+        let changed: Vec<_> =
+            fields.into_iter().filter(|name| change.apply(&mut hash, name)).collect();
         change.record(cx, key, &changed);
     }
     Ok(())

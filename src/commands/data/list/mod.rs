@@ -9,8 +9,8 @@ use self::moves::{blmove, brpoplpush, lmove, rpoplpush};
 use self::pop::{Poppable, blocking_pop, blocking_pop_many, pop_many, pop_with};
 use super::prelude::*;
 use crate::codec::resp::Reply;
-use crate::types::List;
 use crate::types::list::End::{self, Back, Front};
+use crate::types::{List, ListRef};
 
 const LIST: &[C] = &[C::LIST];
 const READ: &[F] = &[F::READONLY];
@@ -53,7 +53,7 @@ pub(super) fn index_range(first: i64, last: i64, len: usize) -> Range<usize> {
     resolve(first).clamp(0, end) as usize..end as usize
 }
 
-fn existing_index(arg: &[u8], list: &List) -> Result<Option<usize>, Error> {
+fn existing_index(arg: &[u8], list: ListRef) -> Result<Option<usize>, Error> {
     let index = args::int(arg)?;
     Ok(index_range(index, index, list.len()).next())
 }
@@ -64,9 +64,9 @@ fn push_event(end: End) -> Event {
 
 fn push(cx: &mut DataContext, args: Args, end: End) -> CommandResult {
     let (key, items) = (args[1], &args[2..]);
-    let list = cx.db.get_or_create::<List>(key)?;
+    let mut list = cx.db.get_or_create::<List>(key)?;
     items.iter().for_each(|item| list.push(end, item));
-    cx.reply.count(list.len());
+    cx.reply.count(list.read().len());
     cx.db.changed(key, push_event(end), items.len());
     Ok(())
 }
@@ -80,7 +80,7 @@ fn push_if_present(cx: &mut DataContext, args: Args, end: End) -> CommandResult 
 }
 
 fn llen(cx: &mut DataContext, args: Args) -> CommandResult {
-    cx.reply.count(cx.db.get::<List>(args[1])?.map_or(0, List::len));
+    cx.reply.count(cx.db.get::<List>(args[1])?.map_or(0, ListRef::len));
     Ok(())
 }
 
@@ -95,8 +95,7 @@ fn lindex(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn lrange(cx: &mut DataContext, args: Args) -> CommandResult {
     let (first, last) = (args::int(args[2])?, args::int(args[3])?);
-    let empty = List::default();
-    let list = cx.db.get::<List>(args[1])?.unwrap_or(&empty);
+    let list = cx.db.get::<List>(args[1])?.unwrap_or_default();
     let items = list.range(index_range(first, last, list.len()));
     cx.reply.array(items.len());
     items.for_each(|item| cx.reply.bulk(item));
@@ -133,12 +132,8 @@ impl Search {
         Ok(search)
     }
 
-    fn indexes<'a>(
-        &self,
-        items: impl Iterator<Item = (usize, &'a [u8])>,
-        wanted: &[u8],
-    ) -> Vec<usize> {
-        let matches = items.take(self.compared_max).filter(|(_, item)| *item == wanted);
+    fn indexes(&self, items: impl Iterator<Item = (usize, bool)>) -> Vec<usize> {
+        let matches = items.take(self.compared_max).filter(|&(_, is_match)| is_match);
         let skipped = self.rank.unsigned_abs() as usize - 1;
         matches.skip(skipped).take(self.count.unwrap_or(1)).map(|(index, _)| index).collect()
     }
@@ -152,11 +147,9 @@ pub(super) fn limit(arg: &[u8], message: &str) -> Result<usize, Error> {
 
 fn lpos(cx: &mut DataContext, args: Args) -> CommandResult {
     let search = Search::parse(Options(&args[3..]))?;
-    let indexes = match cx.db.get::<List>(args[1])? {
-        Some(list) if search.rank > 0 => search.indexes(list.iter().enumerate(), args[2]),
-        Some(list) => search.indexes(list.iter().enumerate().rev(), args[2]),
-        None => Vec::new(),
-    };
+    let list = cx.db.get::<List>(args[1])?.unwrap_or_default();
+    let items = list.matches(0..list.len(), args[2]).enumerate();
+    let indexes = if search.rank > 0 { search.indexes(items) } else { search.indexes(items.rev()) };
     if search.count.is_some() {
         cx.reply.array(indexes.len());
     } else if indexes.is_empty() {
@@ -167,8 +160,9 @@ fn lpos(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn lset(cx: &mut DataContext, args: Args) -> CommandResult {
-    let list = cx.db.get_mut::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
-    let index = existing_index(args[2], list)?.ok_or(Error::fixed("ERR index out of range"))?;
+    let mut list = cx.db.get_mut::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
+    let index =
+        existing_index(args[2], list.read())?.ok_or(Error::fixed("ERR index out of range"))?;
     list.set(index, args[3]);
     cx.db.changed(args[1], Event::list("lset"), 1);
     cx.reply.ok();
@@ -178,16 +172,17 @@ fn lset(cx: &mut DataContext, args: Args) -> CommandResult {
 fn linsert(cx: &mut DataContext, args: Args) -> CommandResult {
     let offset = ["BEFORE", "AFTER"].iter().position(|side| is(args[2], side));
     let offset = offset.ok_or(Error::SYNTAX)?;
-    let Some(list) = cx.db.get_mut::<List>(args[1])? else {
+    let Some(mut list) = cx.db.get_mut::<List>(args[1])? else {
         cx.reply.count(0);
         return Ok(());
     };
-    let Some(pivot) = list.iter().position(|item| item == args[3]) else {
+    let Some(pivot) = list.read().matches(0..usize::MAX, args[3]).position(|is_match| is_match)
+    else {
         cx.reply.int(-1);
         return Ok(());
     };
     list.insert(pivot + offset, args[4]);
-    cx.reply.count(list.len());
+    cx.reply.count(list.read().len());
     cx.db.changed(args[1], Event::list("linsert"), 1);
     Ok(())
 }
@@ -198,7 +193,7 @@ fn lrem(cx: &mut DataContext, args: Args) -> CommandResult {
         count => (if count < 0 { Back } else { Front }, count.unsigned_abs() as usize),
     };
     let list = cx.db.get_mut::<List>(args[1])?;
-    let removed = list.map_or(0, |list| list.remove_equal(args[3], end, limit));
+    let removed = list.map_or(0, |mut list| list.remove_equal(args[3], end, limit));
     cx.db.changed(args[1], Event::list("lrem"), removed);
     cx.reply.count(removed);
     Ok(())
@@ -206,8 +201,8 @@ fn lrem(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn ltrim(cx: &mut DataContext, args: Args) -> CommandResult {
     let (first, last) = (args::int(args[2])?, args::int(args[3])?);
-    if let Some(list) = cx.db.get_mut::<List>(args[1])? {
-        let len = list.len();
+    if let Some(mut list) = cx.db.get_mut::<List>(args[1])? {
+        let len = list.read().len();
         let kept = index_range(first, last, len);
         list.remove_range(kept.end..len);
         list.remove_range(0..kept.start);

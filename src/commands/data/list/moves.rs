@@ -5,7 +5,7 @@ use super::push_event;
 use crate::commands::data::prelude::*;
 use crate::engine::Block;
 use crate::types::list::End;
-use crate::types::{Kind, List};
+use crate::types::{Kind, List, ListRef};
 
 /// The end of the source, then that of the destination.
 type Ends = (End, End);
@@ -50,7 +50,7 @@ fn move_or_wait(cx: &mut DataContext, args: Args, ends: Ends, logged_as: &[u8]) 
 
 fn move_item(cx: &mut DataContext, args: Args, (from, to): Ends) -> CommandResult {
     let (source, destination) = (args[1], args[2]);
-    let outermost = |list: &List| from.walk(list.iter()).next().map(<[u8]>::to_vec);
+    let outermost = |list: ListRef| from.walk(list.iter()).next().map(Vec::from);
     let Some(item) = cx.db.get::<List>(source)?.and_then(outermost) else {
         cx.reply.null();
         return Ok(());
@@ -59,8 +59,8 @@ fn move_item(cx: &mut DataContext, args: Args, (from, to): Ends) -> CommandResul
     // empties a list that is both source and destination.
     cx.db.get_or_create::<List>(destination)?.push(to, &item);
     cx.db.touched(destination, push_event(to));
-    if let Some(list) = cx.db.get_mut::<List>(source)? {
-        list.remove_range(from.nearest(1, list.len()));
+    if let Some(mut list) = cx.db.get_mut::<List>(source)? {
+        list.remove_range(from.nearest(1, list.read().len()));
     }
     cx.db.changed(source, List::pop_event(from), 1);
     cx.reply.bulk(item);

@@ -7,7 +7,7 @@ use crate::codec::resp::Reply;
 use crate::commands::data::prelude::*;
 use crate::engine::Block;
 use crate::types::list::End;
-use crate::types::{Collection, List};
+use crate::types::{Collection, Edit, List};
 
 /// A collection with two ends.
 pub trait Poppable: Collection {
@@ -18,10 +18,16 @@ pub trait Poppable: Collection {
 
     /// Named after the command that pops from this end without waiting.
     fn pop_event(end: End) -> Event;
-    fn element_count(&self) -> usize;
+    fn element_count(collection: &Self::Mut<'_>) -> usize;
     /// Replies with some elements, starting with the one nearest to `end`, and removes them.
     /// `nested` puts the fields of each element in an array, if it has several.
-    fn drain(&mut self, indexes: Range<usize>, end: End, nested: bool, reply: &mut Reply);
+    fn drain(
+        collection: Self::Mut<'_>,
+        indexes: Range<usize>,
+        end: End,
+        nested: bool,
+        reply: &mut Reply,
+    );
 }
 
 impl Poppable for List {
@@ -32,13 +38,13 @@ impl Poppable for List {
         Event::list(if end == End::Front { "lpop" } else { "rpop" })
     }
 
-    fn element_count(&self) -> usize {
-        self.len()
+    fn element_count(list: &Edit<List>) -> usize {
+        list.read().len()
     }
 
-    fn drain(&mut self, indexes: Range<usize>, end: End, _: bool, reply: &mut Reply) {
-        end.walk(self.range(indexes.clone())).for_each(|item| reply.bulk(item));
-        self.remove_range(indexes);
+    fn drain(mut list: Edit<List>, indexes: Range<usize>, end: End, _: bool, reply: &mut Reply) {
+        end.walk(list.read().range(indexes.clone())).for_each(|item| reply.bulk(item));
+        list.remove_range(indexes);
     }
 }
 
@@ -59,10 +65,10 @@ pub fn pop_with<T: Poppable>(
     header: impl FnOnce(&mut Reply, usize),
 ) -> Result<Option<usize>, Error> {
     let Some(collection) = cx.db.get_mut::<T>(key)? else { return Ok(None) };
-    let indexes = end.nearest(count, collection.element_count());
+    let indexes = end.nearest(count, T::element_count(&collection));
     let count = indexes.len();
     header(cx.reply, count);
-    collection.drain(indexes, end, nested, cx.reply);
+    T::drain(collection, indexes, end, nested, cx.reply);
     cx.db.changed(key, T::pop_event(end), count);
     Ok(Some(count))
 }

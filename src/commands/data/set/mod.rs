@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use super::prelude::*;
 use super::scan::{self, Scan};
 use crate::codec::resp::Reply;
-use crate::types::{Set, Value};
+use crate::types::{Draft, Element, Set, SetRef};
 use sample::Sample;
 
 const SET: &[C] = &[C::SET];
@@ -40,7 +40,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn add(cx: &mut DataContext, key: &[u8], members: Args) -> Result<usize, Error> {
-    let set = cx.db.get_or_create::<Set>(key)?;
+    let mut set = cx.db.get_or_create::<Set>(key)?;
     let added = members.iter().filter(|member| set.insert(member)).count();
     cx.db.changed(key, Event::set("sadd"), added);
     Ok(added)
@@ -48,7 +48,8 @@ fn add(cx: &mut DataContext, key: &[u8], members: Args) -> Result<usize, Error> 
 
 fn remove(cx: &mut DataContext, key: &[u8], members: Args) -> Result<usize, Error> {
     let set = cx.db.get_mut::<Set>(key)?;
-    let removed = set.map_or(0, |set| members.iter().filter(|member| set.remove(member)).count());
+    let removed =
+        set.map_or(0, |mut set| members.iter().filter(|member| set.remove(member)).count());
     cx.db.changed(key, Event::set("srem"), removed);
     Ok(removed)
 }
@@ -75,7 +76,7 @@ fn smove(cx: &mut DataContext, args: Args) -> CommandResult {
     Ok(())
 }
 
-fn reply_with_members(reply: &mut Reply, set: &Set) {
+fn reply_with_members(reply: &mut Reply, set: SetRef) {
     reply.set(set.len());
     set.iter().for_each(|member| reply.bulk(member));
 }
@@ -95,13 +96,14 @@ fn spop(cx: &mut DataContext, args: Args) -> CommandResult {
             cx.reply.set(0);
             0
         }
-        (Some(set), Some(count)) if count >= set.len() => {
-            let whole = std::mem::take(set);
-            reply_with_members(cx.reply, &whole);
+        (Some(mut set), Some(count)) if count >= set.read().len() => {
+            let len = set.read().len();
+            reply_with_members(cx.reply, set.read());
+            set.clear();
             cx.log(&[b"DEL", key]);
-            whole.len()
+            len
         }
-        (Some(set), _) => {
+        (Some(mut set), _) => {
             let mut rng = fastrand::Rng::new();
             let members: Vec<_> =
                 (0..count.unwrap_or(1)).map_while(|_| set.pop(&mut rng)).collect();
@@ -119,7 +121,7 @@ fn spop(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn scard(cx: &mut DataContext, args: Args) -> CommandResult {
-    cx.reply.count(cx.db.get::<Set>(args[1])?.map_or(0, Set::len));
+    cx.reply.count(cx.db.get::<Set>(args[1])?.map_or(0, SetRef::len));
     Ok(())
 }
 
@@ -136,7 +138,7 @@ fn smismember(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn smembers(cx: &mut DataContext, args: Args) -> CommandResult {
-    reply_with_members(cx.reply, cx.db.get::<Set>(args[1])?.unwrap_or(&Set::default()));
+    reply_with_members(cx.reply, cx.db.get::<Set>(args[1])?.unwrap_or_default());
     Ok(())
 }
 
@@ -167,26 +169,26 @@ fn sscan(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 /// Combines sets, where a missing key is `None`.
-type Operation = fn(Vec<Option<&Set>>) -> Set;
+type Operation = fn(Vec<Option<SetRef>>) -> Draft<Set>;
 
-fn common_members(sets: Vec<Option<&Set>>) -> impl Iterator<Item = &[u8]> {
+fn common_members(sets: Vec<Option<SetRef<'_>>>) -> impl Iterator<Item = Element<'_>> {
     let mut sets: Vec<_> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
     sets.sort_by_key(|set| Reverse(set.len()));
-    let candidates = sets.pop().into_iter().flat_map(Set::iter);
+    let candidates = sets.pop().into_iter().flat_map(SetRef::iter);
     candidates.filter(move |member| sets.iter().rev().all(|set| set.contains(member)))
 }
 
-fn intersection(sets: Vec<Option<&Set>>) -> Set {
+fn intersection(sets: Vec<Option<SetRef>>) -> Draft<Set> {
     common_members(sets).collect()
 }
 
-fn union(sets: Vec<Option<&Set>>) -> Set {
-    sets.into_iter().flatten().flat_map(Set::iter).collect()
+fn union(sets: Vec<Option<SetRef>>) -> Draft<Set> {
+    sets.into_iter().flatten().flat_map(SetRef::iter).collect()
 }
 
-fn difference(sets: Vec<Option<&Set>>) -> Set {
-    let Some(first) = sets[0] else { return Set::default() };
-    let others: Vec<&Set> = sets[1..].iter().copied().flatten().collect();
+fn difference(sets: Vec<Option<SetRef>>) -> Draft<Set> {
+    let Some(first) = sets[0] else { return Draft::default() };
+    let others: Vec<SetRef> = sets[1..].iter().copied().flatten().collect();
     // Either each member is looked up in every other set, or each of theirs is removed.
     if first.len().saturating_mul(others.len()) <= others.iter().map(|set| set.len()).sum() {
         return first
@@ -194,15 +196,15 @@ fn difference(sets: Vec<Option<&Set>>) -> Set {
             .filter(|member| !others.iter().any(|set| set.contains(member)))
             .collect();
     }
-    let mut rest = first.duplicate();
-    for member in others.into_iter().flat_map(Set::iter) {
-        rest.remove(member);
+    let mut rest = Draft::<Set>::copy_of(first);
+    for member in others.into_iter().flat_map(SetRef::iter) {
+        rest.edit().remove(&member);
     }
     rest
 }
 
 fn combine(cx: &mut DataContext, args: Args, operation: Operation) -> CommandResult {
-    reply_with_members(cx.reply, &operation(cx.db.get_all(&args[1..])?));
+    reply_with_members(cx.reply, operation(cx.db.get_all::<Set>(&args[1..])?).read());
     Ok(())
 }
 
@@ -212,12 +214,12 @@ fn store(
     operation: Operation,
     event: &'static str,
 ) -> CommandResult {
-    let result = operation(cx.db.get_all(&args[2..])?);
-    cx.reply.count(result.len());
-    if result.is_empty() {
+    let result = operation(cx.db.get_all::<Set>(&args[2..])?);
+    cx.reply.count(result.read().len());
+    if result.read().is_empty() {
         cx.db.delete(args[1]);
     } else {
-        cx.db.put(args[1], Value::Set(result));
+        cx.db.put(args[1], result.into_value());
         cx.db.changed(args[1], Event::set(event), 1);
     }
     Ok(())
@@ -232,7 +234,7 @@ fn sintercard(cx: &mut DataContext, args: Args) -> CommandResult {
         let value = options.value("limit").ok_or(Error::SYNTAX)?;
         limit = args::int_in_or(value, 0..=i64::MAX, "LIMIT can't be negative")? as usize;
     }
-    let members = common_members(cx.db.get_all(keys)?);
+    let members = common_members(cx.db.get_all::<Set>(keys)?);
     cx.reply.count(members.take(if limit == 0 { usize::MAX } else { limit }).count());
     Ok(())
 }

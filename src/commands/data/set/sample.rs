@@ -5,6 +5,7 @@ use hashbrown::HashSet;
 
 use crate::codec::resp::Reply;
 use crate::commands::data::prelude::*;
+use crate::types::Element;
 
 /// A sample with repeats is refused when it would take more memory than this, so that a few bytes
 /// of request cannot exhaust the server's.
@@ -35,7 +36,7 @@ impl Detail for f64 {
     }
 }
 
-impl Detail for &[u8] {
+impl Detail for Element<'_> {
     fn write(self, reply: &mut Reply) {
         reply.bulk(self);
     }
@@ -45,7 +46,7 @@ impl Detail for &[u8] {
     }
 }
 
-type Element<'a, D> = (&'a [u8], D);
+type Drawn<'a, D> = (Element<'a>, D);
 
 pub struct Sample {
     /// Negative if elements may repeat. `None` asks for one element, not in an array.
@@ -78,8 +79,8 @@ impl Sample {
         &self,
         reply: &mut Reply,
         len: usize,
-        all: impl Iterator<Item = Element<'a, D>>,
-        draw: impl Fn(&mut Rng) -> Option<Element<'a, D>>,
+        all: impl Iterator<Item = Drawn<'a, D>>,
+        draw: impl Fn(&mut Rng) -> Option<Drawn<'a, D>>,
     ) -> CommandResult {
         let mut rng = Rng::new();
         let Some(count) = self.count else {
@@ -110,11 +111,11 @@ impl Sample {
     fn with_repeats<'a, D: Detail>(
         &self,
         count: usize,
-        draw: impl FnMut() -> Option<Element<'a, D>>,
-    ) -> Result<Vec<Element<'a, D>>, Error> {
+        draw: impl FnMut() -> Option<Drawn<'a, D>>,
+    ) -> Result<Vec<Drawn<'a, D>>, Error> {
         let overhead_bytes = count.saturating_mul(ELEMENT_OVERHEAD_BYTES);
         let mut bytes_left = SAMPLE_BYTES_MAX.checked_sub(overhead_bytes).ok_or(OUT_OF_RANGE)?;
-        let charge = |(name, detail): Element<'a, D>| {
+        let charge = |(name, detail): Drawn<'a, D>| {
             let bytes = name.len() + if self.with_details { detail.variable_bytes() } else { 0 };
             bytes_left = bytes_left.checked_sub(bytes).ok_or(OUT_OF_RANGE)?;
             Ok((name, detail))
@@ -122,7 +123,7 @@ impl Sample {
         std::iter::from_fn(draw).take(count).map(charge).collect()
     }
 
-    fn write<D: Detail>(&self, reply: &mut Reply, elements: &[Element<'_, D>]) {
+    fn write<D: Detail>(&self, reply: &mut Reply, elements: &[Drawn<'_, D>]) {
         let nested = self.with_details && reply.is_resp3();
         reply.array(if self.with_details && !nested { 2 * elements.len() } else { elements.len() });
         for &(name, detail) in elements {

@@ -2,7 +2,6 @@
 
 use smallvec::SmallVec;
 
-use super::Entry;
 use crate::commands::data::prelude::*;
 use crate::types::ZSet;
 
@@ -63,7 +62,7 @@ fn parse_and_add(cx: &mut DataContext, args: Args, implied: Mode) -> CommandResu
     } else if mode.contains(Mode::INCR) && pairs.len() > 1 {
         return Err(Error::new("INCR option supports a single increment-element pair"));
     }
-    let mut entries = SmallVec::<[Entry; 4]>::new();
+    let mut entries = SmallVec::<[(&[u8], f64); 4]>::new();
     for &[score, member] in pairs {
         entries.push((member, args::float(score)?));
     }
@@ -71,8 +70,13 @@ fn parse_and_add(cx: &mut DataContext, args: Args, implied: Mode) -> CommandResu
 }
 
 /// ZADD once its arguments are read.
-pub fn add(cx: &mut DataContext, key: &[u8], mode: Mode, entries: &[Entry]) -> CommandResult {
-    let zset = cx.db.get_or_create::<ZSet>(key)?;
+pub fn add(
+    cx: &mut DataContext,
+    key: &[u8],
+    mode: Mode,
+    entries: &[(&[u8], f64)],
+) -> CommandResult {
+    let mut zset = cx.db.get_or_create::<ZSet>(key)?;
     let (mut added, mut changed, mut new) = (0, 0, None);
     for &(member, given) in entries {
         let old = zset.update(member, |old| {

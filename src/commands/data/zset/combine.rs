@@ -6,7 +6,7 @@ use super::{Entry, reply_with_entries, store};
 use crate::commands::data::list::limit;
 use crate::commands::data::prelude::*;
 use crate::store::keyspace::View;
-use crate::types::{Kind, Set, ValueRef, ZSet};
+use crate::types::{Kind, SetRef, ValueRef, ZSetRef};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operation {
@@ -24,8 +24,8 @@ enum Output {
 
 /// One input; a missing key has neither kind of set.
 struct Source<'a> {
-    zset: Option<&'a ZSet>,
-    set: Option<&'a Set>,
+    zset: Option<ZSetRef<'a>>,
+    set: Option<SetRef<'a>>,
     weight: f64,
 }
 
@@ -40,7 +40,7 @@ impl<'a> Source<'a> {
     }
 
     fn len(&self) -> usize {
-        self.zset.map_or(0, ZSet::len) + self.set.map_or(0, Set::len)
+        self.zset.map_or(0, ZSetRef::len) + self.set.map_or(0, SetRef::len)
     }
 
     fn weighted_score(&self, member: &[u8]) -> Option<f64> {
@@ -52,8 +52,8 @@ impl<'a> Source<'a> {
     }
 
     fn weighted_entries(&self) -> impl Iterator<Item = Entry<'a>> {
-        let plain = self.set.into_iter().flat_map(Set::iter).map(|member| (member, 1.0));
-        let entries = self.zset.into_iter().flat_map(ZSet::iter).chain(plain);
+        let plain = self.set.into_iter().flat_map(SetRef::iter).map(|member| (member, 1.0));
+        let entries = self.zset.into_iter().flat_map(ZSetRef::iter).chain(plain);
         entries.map(|(member, score)| (member, zero_if_nan(score * self.weight)))
     }
 }
@@ -152,7 +152,7 @@ impl<'a> Combination<'a> {
     fn intersection(&self) -> impl Iterator<Item = Entry<'a>> {
         self.sources[0].weighted_entries().filter_map(|(member, score)| {
             let fold = |total, other: &Source| {
-                Some((self.aggregate)(total, other.weighted_score(member)?))
+                Some((self.aggregate)(total, other.weighted_score(&member)?))
             };
             Some((member, self.sources[1..].iter().try_fold(score, fold)?))
         })
@@ -182,7 +182,7 @@ impl<'a> Combination<'a> {
         };
         // Adding zero makes the two zeros one.
         entries.sort_unstable_by(|a, b| {
-            (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then_with(|| a.0.cmp(b.0))
+            (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then_with(|| a.0.cmp(&b.0))
         });
         entries
     }

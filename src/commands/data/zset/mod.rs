@@ -18,7 +18,7 @@ use super::set::sample::Sample;
 use crate::base::number::format_f64;
 use crate::codec::resp::Reply;
 use crate::types::list::End::{self, Back, Front};
-use crate::types::{Value, ZSet};
+use crate::types::{Edit, Element, Value, ZSet, ZSetRef};
 
 const ZSET: &[C] = &[C::SORTEDSET];
 const READ: &[F] = &[F::READONLY];
@@ -68,7 +68,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("bzmpop", -5, blocking_pop_many::<ZSet>, &[F::WRITE, F::BLOCKING], ZSET).counted_keys(2, ReadWrite),
 ];
 
-type Entry<'a> = (&'a [u8], f64);
+type Entry<'a> = (Element<'a>, f64);
 
 fn reply_with_entry(reply: &mut Reply, (member, score): Entry, nested: bool) {
     if nested {
@@ -107,14 +107,15 @@ pub(super) fn store(cx: &mut DataContext, key: &[u8], result: ZSet, event: Event
 
 fn zrem(cx: &mut DataContext, args: Args) -> CommandResult {
     let zset = cx.db.get_mut::<ZSet>(args[1])?;
-    let removed = zset.map_or(0, |zset| args[2..].iter().filter(|arg| zset.remove(arg)).count());
+    let removed =
+        zset.map_or(0, |mut zset| args[2..].iter().filter(|arg| zset.remove(arg)).count());
     cx.db.changed(args[1], Event::zset("zrem"), removed);
     cx.reply.count(removed);
     Ok(())
 }
 
 fn zcard(cx: &mut DataContext, args: Args) -> CommandResult {
-    cx.reply.count(cx.db.get::<ZSet>(args[1])?.map_or(0, ZSet::len));
+    cx.reply.count(cx.db.get::<ZSet>(args[1])?.map_or(0, ZSetRef::len));
     Ok(())
 }
 
@@ -177,14 +178,14 @@ impl Poppable for ZSet {
         Event::zset(if end == Front { "zpopmin" } else { "zpopmax" })
     }
 
-    fn element_count(&self) -> usize {
-        self.len()
+    fn element_count(zset: &Edit<ZSet>) -> usize {
+        zset.read().len()
     }
 
-    fn drain(&mut self, ranks: Range<usize>, end: End, nested: bool, reply: &mut Reply) {
-        end.walk(self.range(ranks.clone()))
+    fn drain(mut zset: Edit<ZSet>, ranks: Range<usize>, end: End, nested: bool, reply: &mut Reply) {
+        end.walk(zset.read().range(ranks.clone()))
             .for_each(|entry| reply_with_entry(reply, entry, nested));
-        self.remove_range(ranks);
+        zset.remove_range(ranks);
     }
 }
 

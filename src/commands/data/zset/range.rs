@@ -9,8 +9,8 @@ use crate::base::number::format_int;
 use crate::base::number::parse_f64;
 use crate::commands::data::list::index_range;
 use crate::commands::data::prelude::*;
-use crate::types::ZSet;
 use crate::types::list::End;
+use crate::types::{ZSet, ZSetRef};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum By {
@@ -57,7 +57,7 @@ impl<'a> Interval<'a> {
         })
     }
 
-    fn ranks(&self, zset: &ZSet) -> Range<usize> {
+    fn ranks(&self, zset: ZSetRef) -> Range<usize> {
         match *self {
             Interval::Ranks(first, last) => index_range(first, last, zset.len()),
             Interval::Scores(min, max) => zset.ranks_by_score(min, max),
@@ -77,8 +77,8 @@ pub fn count(cx: &mut DataContext, args: Args, by: By) -> CommandResult {
 /// The ZREMRANGEBY commands.
 pub fn remove_range(cx: &mut DataContext, args: Args, by: By) -> CommandResult {
     let interval = Interval::parse(by, args[2], args[3])?;
-    let ranks = cx.db.get_mut::<ZSet>(args[1])?.map_or(0..0, |zset| {
-        let ranks = interval.ranks(zset);
+    let ranks = cx.db.get_mut::<ZSet>(args[1])?.map_or(0..0, |mut zset| {
+        let ranks = interval.ranks(zset.read());
         zset.remove_range(ranks.clone());
         ranks
     });
@@ -155,7 +155,7 @@ impl<'a> Query<'a> {
     }
 
     /// How many members the query selects, and those in the order asked for.
-    fn select<'z>(&self, zset: &'z ZSet) -> (usize, impl Iterator<Item = Entry<'z>> + use<'z>) {
+    fn select<'z>(&self, zset: ZSetRef<'z>) -> (usize, impl Iterator<Item = Entry<'z>> + use<'z>) {
         let matching = self.interval.ranks(zset);
         // Positions are counted from `self.from`, within `whole`.
         let (whole, positions) = match self.interval {
@@ -175,8 +175,7 @@ impl<'a> Query<'a> {
 
 fn reply_with_range(cx: &mut DataContext, args: Args, form: Form) -> CommandResult {
     let query = Query::parse(&args[2..], form)?;
-    let empty = ZSet::default();
-    let (len, entries) = query.select(cx.db.get::<ZSet>(args[1])?.unwrap_or(&empty));
+    let (len, entries) = query.select(cx.db.get::<ZSet>(args[1])?.unwrap_or_default());
     reply_with_entries(cx.reply, len, entries, query.with_scores);
     Ok(())
 }
