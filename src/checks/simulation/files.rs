@@ -106,6 +106,12 @@ pub fn delete_one(twin: &Twin, random: &mut Rng) {
     twin.remove(&random.choice(paths).unwrap()).unwrap();
 }
 
+pub fn are_all_there(twin: &Twin) -> bool {
+    let exists = |name: &str| twin.size(&layout().dir.join(name)).unwrap().is_some();
+    Manifest::read(twin, &layout().manifest())
+        .is_ok_and(|manifest| manifest.files().all(|entry| exists(&entry.name)))
+}
+
 /// Damages one of the AOF's files, other than one inherited from Redis without checksums.
 pub fn change_a_byte(twin: &Twin, random: &mut Rng) -> Option<PathBuf> {
     let manifest = Manifest::read(twin, &layout().manifest()).unwrap();

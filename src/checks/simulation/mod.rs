@@ -1,7 +1,8 @@
 //! A seeded simulation of whole servers on a faulty disk, checked against a plain model.
 //!
 //! The engine, journal, writer, snapshots, manifest and recovery are the real ones; only their
-//! threads are replaced by turns. `RINGKEEP_SIMULATION_SEEDS=START..END` chooses the seeds.
+//! threads are replaced by turns. `RINGKEEP_SIMULATION_SEEDS=START..END` chooses the seeds, and
+//! `RINGKEEP_SIMULATION_TRACE=1` prints the server's log and what the disk is asked.
 
 mod files;
 mod model;
@@ -28,6 +29,8 @@ use model::{Crash, DATABASES, Model, State};
 use process::Process;
 
 const QUICK_SEEDS: Range<u64> = 0..300;
+/// Seeds that meet a rare fault, for as long as the simulation draws the same numbers.
+const RARE_SEEDS: [u64; 4] = [391, 1730, 2697, 65_599];
 const LIVES: usize = 3;
 const POLICIES: [AppendFsync; 5] = [
     AppendFsync::Always,
@@ -178,6 +181,7 @@ impl Simulation {
             self.twin.cut_power();
         }
         let is_forgotten = self.twin.has_forgotten(".aof");
+        log::trace!("the process ends; failed writes were forgotten: {is_forgotten}");
         if is_kill && !is_forgotten { Crash::Kill } else { Crash::PowerCut }
     }
 
@@ -217,8 +221,8 @@ impl Simulation {
         process.write(&mut self.random, &mut self.model);
         self.twin.pass_time(Duration::from_millis(500));
         process.step_log();
-        // A rewrite may have put a new manifest in its place just then.
-        if process.is_mended() && !process.has_job() {
+        // A new manifest may have taken its place just then.
+        if process.is_mended() && !files::are_all_there(&self.twin) {
             return Err("a deleted file went unnoticed".into());
         }
         self.check_service_resumes(process)
@@ -312,13 +316,31 @@ impl Simulation {
     }
 }
 
+struct Tracer;
+
+impl log::Log for Tracer {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        println!("{}", record.args());
+    }
+
+    fn flush(&self) {}
+}
+
 #[test]
 fn no_promise_is_broken() {
+    if std::env::var_os("RINGKEEP_SIMULATION_TRACE").is_some() && log::set_logger(&Tracer).is_ok() {
+        log::set_max_level(log::LevelFilter::Trace);
+    }
     let seeds = std::env::var("RINGKEEP_SIMULATION_SEEDS").map_or(QUICK_SEEDS, |text| {
         let (start, end) = text.split_once("..").expect("expected START..END");
         start.parse().unwrap()..end.parse().unwrap()
     });
-    for seed in seeds {
+    let rare_seeds = RARE_SEEDS.into_iter().filter(|_| seeds == QUICK_SEEDS);
+    for seed in seeds.clone().chain(rare_seeds) {
         let outcome = catch_unwind(|| simulate(seed, None)).unwrap_or(Err("it panicked".into()));
         if let Err(reason) = outcome {
             panic!(

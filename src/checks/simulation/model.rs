@@ -143,6 +143,7 @@ impl Model {
     }
 
     pub fn acknowledge(&mut self, version: usize, promise: Promise, now: Duration) {
+        log::trace!("version {version} is acknowledged: {promise:?}");
         self.acknowledged.push((now, version));
         if promise >= Promise::SurvivesKill {
             self.survives_kill = self.survives_kill.max(version);

@@ -29,7 +29,7 @@ pub struct Contents {
     deaf_blocks: BTreeSet<usize>,
     /// Sectors that are clean in the page cache, although the device has something else.
     stale: BTreeSet<usize>,
-    /// Stale sectors that have left the page cache, and were not written again.
+    /// The bytes that changed when stale sectors left the page cache, and were not written again.
     forgotten: BTreeSet<usize>,
     pub reserved: usize,
     /// Counts failed writebacks, each of which every descriptor reports once.
@@ -70,8 +70,10 @@ impl Contents {
             self.dirty.keys().map(|index| index / BLOCK_SECTORS).collect();
         let leaves = |block: usize| blocks.contains(&block) && !dirty_blocks.contains(&block);
         for index in self.stale.extract_if(.., |index| leaves(index / BLOCK_SECTORS)) {
+            let sector = index * SECTOR_BYTES..self.visible.len().min((index + 1) * SECTOR_BYTES);
+            let changes = |&at: &usize| self.visible[at] != *self.stored.get(at).unwrap_or(&0);
+            self.forgotten.extend(sector.filter(changes));
             copy_sector(&self.stored, &mut self.visible, index);
-            self.forgotten.insert(index);
         }
         self.deaf_blocks.retain(|&block| !leaves(block));
     }
@@ -158,12 +160,12 @@ impl Contents {
     }
 
     fn soil(&mut self, range: Range<usize>, call: u64) {
+        self.forgotten.retain(|at| !range.contains(at));
         for index in range.start / SECTOR_BYTES..range.end.div_ceil(SECTOR_BYTES) {
             let rest = self.visible.get(index * SECTOR_BYTES..).unwrap_or_default();
             let length = rest.len().min(SECTOR_BYTES);
             let mut sector = [0; SECTOR_BYTES];
             sector[..length].copy_from_slice(&rest[..length]);
-            self.forgotten.remove(&index);
             self.dirty.entry(index).or_default().push((call, sector));
         }
     }

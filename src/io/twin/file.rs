@@ -1,10 +1,10 @@
 //! An open descriptor of a simulated file.
 
-use std::io;
 use std::ops::Range;
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{fmt, io};
 
 use super::{State, Twin};
 use crate::io::{BLOCK_BYTES, File, Open, SECTOR_BYTES};
@@ -66,7 +66,14 @@ impl TwinFile {
     }
 
     fn fail_writeback(&self, state: &mut State) {
+        log::trace!("{self}: writeback fails");
         state.files[self.index].fail_writeback(&mut state.random);
+    }
+}
+
+impl fmt::Display for TwinFile {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "file {} {:?} ({:?})", self.index, self.path, self.mode)
     }
 }
 
@@ -90,6 +97,7 @@ impl File for TwinFile {
         let unit = self.check_alignment(bytes, offset);
         let state = &mut *self.twin.state();
         let written = self.write(state, bytes, offset, unit);
+        log::trace!("{self}: write {} at {offset}: {written:?}", bytes.len());
         // As on ext4, which truncates the file after a write that failed to extend it.
         if written.is_err() && offset + bytes.len() > state.files[self.index].visible().len() {
             state.files[self.index].reserved = 0;
@@ -100,6 +108,7 @@ impl File for TwinFile {
     fn sync(&self) -> io::Result<()> {
         let state = &mut *self.twin.state();
         state.step()?;
+        log::trace!("{self}: sync");
         if state.roll_error().is_err() {
             self.fail_writeback(state);
         } else if !state.drops_sync(&self.path) {
@@ -121,6 +130,7 @@ impl File for TwinFile {
     fn truncate(&self, size: u64) -> io::Result<()> {
         let state = &mut *self.twin.state();
         state.change()?;
+        log::trace!("{self}: truncate to {size}");
         state.files[self.index].truncate(size as usize, state.calls);
         Ok(())
     }
@@ -139,9 +149,10 @@ impl File for TwinFile {
 
     fn drop_cache(&self, offset: u64) {
         let state = &mut *self.twin.state();
-        if state.step().is_ok() {
-            state.files[self.index].evict(offset as usize / BLOCK_BYTES..usize::MAX);
-        }
+        // It cannot report the crash, and a caller that went on to read the cache would be misled.
+        _ = state.step();
+        log::trace!("{self}: drop the cache from {offset}");
+        state.files[self.index].evict(offset as usize / BLOCK_BYTES..usize::MAX);
     }
 
     fn descriptor(&self) -> Option<RawFd> {

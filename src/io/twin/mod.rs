@@ -128,12 +128,14 @@ impl Twin {
     /// Keeps or loses, at random, each sector, size and directory entry that was not synced.
     pub fn cut_power(&self) {
         let State { random, names, files, .. } = &mut *self.state();
+        log::trace!("the power is cut");
         names.cut_power(random);
         files.iter_mut().for_each(|file| file.cut_power(random));
     }
 
     /// As when memory runs short: every clean page leaves the cache.
     pub fn drop_caches(&self) {
+        log::trace!("all caches are dropped");
         self.state().files.iter_mut().for_each(|file| file.evict(0..usize::MAX));
     }
 
@@ -232,6 +234,7 @@ impl Disk for Twin {
         let mut state = self.state();
         state.change()?;
         state.names.rename(from, to)?;
+        log::trace!("rename {from:?} to {to:?}");
         // POSIX lets a rename that reports EIO take effect all the same.
         state.roll_error()
     }
@@ -240,6 +243,7 @@ impl Disk for Twin {
         let mut state = self.state();
         state.change()?;
         state.names.remove(path);
+        log::trace!("remove {path:?}");
         Ok(())
     }
 

@@ -154,7 +154,11 @@ impl Reader {
             let (bytes_offset, length) = match head.first() {
                 None => return Ok(None),
                 Some(0) => return Err(self.judge_line("unexpected zero bytes")),
-                Some(_) if filler::starts(head) => {
+                // One changed byte must not pass for the end mark, and cost all that follows it.
+                Some(b'#') if let Some(line) = restore_second_byte(head, offset) => {
+                    (line.end, self.check_batch(line)?)
+                }
+                Some(_) if filler::starts(head) && !head.starts_with(b"#~S:") => {
                     return if self.is_at_end()? { Ok(None) } else { Err(self.unwritten()) };
                 }
                 Some(b'#') if checked && Line::is_resembled_by(head) => {
@@ -316,6 +320,12 @@ impl Reader {
         };
         self.window.load(offset, wanted).map_err(unreadable)
     }
+}
+
+/// The annotation that starts like filler, and is sound but for that.
+fn restore_second_byte(head: &[u8], offset: u64) -> Option<Line> {
+    let rest = head.strip_prefix(&filler::END_MARK[..2])?;
+    Line::decode(&[b"#R", &rest[..rest.len().min(ANNOTATION_BYTES)]].concat(), offset)
 }
 
 /// Whether `bytes`, which lie at `offset`, have zeros beyond their own that a lost write explains.

@@ -214,7 +214,10 @@ fn a_copy_that_is_overtaken_at_any_byte_loads_what_was_there_when_it_passed() {
         add_batch(&mut log, &[&long("B")], None);
         add_batch(&mut log, &["C"], None);
         let later = with_filler(&log, 4096);
-        for passed in (end + 2..end + 40).chain([1024, 2048]) {
+        // The same as a line's second byte being changed to a blank, which must cost nothing.
+        let copy = [&earlier[..end + 2], &later[end + 2..]].concat();
+        assert_eq!(scan(&copy), ("A B C".into(), None));
+        for passed in (end + 3..end + 40).chain([1024, 2048]) {
             let copy = [&earlier[..passed], &later[passed..]].concat();
             assert_eq!(scan(&copy), ("A".into(), Some((FaultKind::Torn, end as u64))), "{passed}");
         }
