@@ -14,6 +14,7 @@ static USED_BYTES: CachePadded<AtomicIsize> = CachePadded::new(AtomicIsize::new(
 static PEAK_BYTES: AtomicIsize = AtomicIsize::new(0);
 
 static OVERHEAD_BYTES: AtomicUsize = AtomicUsize::new(0);
+static MAPPED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static BALANCE_BYTES: Cell<isize> = const { Cell::new(0) };
@@ -31,9 +32,20 @@ pub fn peak_bytes() -> usize {
 
 /// What the kernel has given the process.
 pub fn resident_bytes() -> usize {
+    resident_and_shared_bytes().0
+}
+
+/// Resident memory that no allocation uses, and that is not the program or another file.
+pub fn slack_bytes() -> usize {
+    let (resident, shared) = resident_and_shared_bytes();
+    resident.saturating_sub(shared + used_bytes() + MAPPED_BYTES.load(Relaxed))
+}
+
+fn resident_and_shared_bytes() -> (usize, usize) {
     let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    let pages: usize = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0);
-    pages * rustix::param::page_size()
+    let pages = |field| statm.split(' ').nth(field).and_then(|pages| pages.parse().ok());
+    let bytes = |field| pages(field).unwrap_or(0_usize) * rustix::param::page_size();
+    (bytes(1), bytes(2))
 }
 
 /// The sum of all [`Overhead`]s.
@@ -60,6 +72,22 @@ impl Drop for Overhead {
     }
 }
 
+/// Declares memory in use that does not come from the allocator, until it is dropped.
+pub struct Mapped(usize);
+
+impl Mapped {
+    pub fn new(bytes: usize) -> Self {
+        MAPPED_BYTES.fetch_add(bytes, Relaxed);
+        Mapped(bytes)
+    }
+}
+
+impl Drop for Mapped {
+    fn drop(&mut self) {
+        MAPPED_BYTES.fetch_sub(self.0, Relaxed);
+    }
+}
+
 /// The size of the block that a request for `bytes` occupies: four classes to each doubling.
 #[inline]
 pub fn block_bytes(bytes: usize) -> usize {
@@ -81,19 +109,30 @@ pub fn settle() {
     }
 }
 
-/// Keeps freed pages for longer than mimalloc's one second: buffers for large values are freed and
-/// needed again all the time, and faulting them back in costs more than filling them.
-pub fn delay_purges() {
-    /// `mi_option_purge_delay`, which the bindings do not name.
-    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
-    const DELAY_MS: std::ffi::c_long = 10_000;
-    // SAFETY: this sets a number, before any other thread exists. The environment still overrides it.
-    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, DELAY_MS) }
+/// `mi_option_purge_delay` and `mi_option_page_max_reclaim`, which the bindings do not name.
+const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+const OWN_PAGES_MAX: libmimalloc_sys::mi_option_t = 41;
+
+/// Leaves it to [`purge`] to give pages back, since mimalloc would do so on a worker. And after many
+/// deletions a thread keeps only a few of the pages with holes, so that any thread can fill the rest.
+pub fn tune() {
+    const HOUR_MS: std::ffi::c_long = 3_600_000;
+    // SAFETY: these set numbers, before any other thread exists. The environment still overrides them.
+    unsafe {
+        libmimalloc_sys::mi_option_set_default(PURGE_DELAY, HOUR_MS);
+        libmimalloc_sys::mi_option_set_default(OWN_PAGES_MAX, 64);
+    }
 }
 
-/// Returns this thread's free pages to the kernel.
-pub fn purge() {
+/// Lets go of this thread's pages that other threads have emptied.
+pub fn collect() {
     // SAFETY: mimalloc allows a collection from any thread at any time.
+    unsafe { libmimalloc_sys::mi_collect(false) }
+}
+
+/// Returns to the kernel every empty page that no other thread holds. It takes as long as they are many.
+pub fn purge() {
+    // SAFETY: as in `collect`.
     unsafe { libmimalloc_sys::mi_collect(true) }
 }
 
@@ -150,6 +189,14 @@ unsafe impl GlobalAlloc for Counting {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn the_options_are_where_they_were() {
+        // SAFETY: this only reads numbers.
+        let default = |option| unsafe { libmimalloc_sys::mi_option_get(option) };
+        let options = [super::PURGE_DELAY, super::OWN_PAGES_MAX, super::OWN_PAGES_MAX + 1];
+        assert_eq!(options.map(default), [1000, -1, 32]);
+    }
+
     #[test]
     fn size_classes_are_the_allocators() {
         for bytes in (1..4096).chain([5000, 12_345, 65_536]) {

@@ -9,6 +9,7 @@ pub mod mailbox;
 pub mod memory;
 pub mod number;
 pub mod prefetch;
+pub mod relocation;
 pub mod threads;
 pub mod vectors;
 pub mod words;

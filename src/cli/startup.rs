@@ -48,7 +48,7 @@ pub fn main() -> ExitCode {
 }
 
 fn configure() -> Result<Config, Box<dyn Error>> {
-    crate::base::memory::delay_purges();
+    crate::base::memory::tune();
     let mut config = Config::from_args(std::env::args_os().skip(1))?;
     config.maxclients = host::prepare(&config)?.maxclients;
     // A file size limit has to give MISCONF, not end the process.

@@ -29,7 +29,7 @@ const IGNORED: &[Group] = &[
     ),
     (
         "it tunes Redis's allocator",
-        "activedefrag=no, active-defrag-cycle-max=25, active-defrag-cycle-min=1, active-defrag-cycle-us=500,
+        "active-defrag-cycle-max=25, active-defrag-cycle-min=1, active-defrag-cycle-us=500,
          active-defrag-ignore-bytes=104857600, active-defrag-max-scan-fields=1000, active-defrag-threshold-lower=10,
          active-defrag-threshold-upper=100, jemalloc-bg-thread=yes, disable-thp=yes",
     ),

@@ -261,6 +261,8 @@ directives! {
     maxmemory_policy: MaxmemoryPolicy = MaxmemoryPolicy::NoEviction, OneOf, Live;
     /// Keys compared for each eviction.
     maxmemory_samples: usize = 5, Integer(1, 64), Live;
+    /// Moves data out of sparse pages, so that those go back to the system.
+    activedefrag: bool = true, Switch, Live;
     /// How slowly a key's LFU counter grows.
     lfu_log_factor: u32 = 10, Integer(0, INT), Live;
     /// Idle minutes for each step down of an LFU counter.

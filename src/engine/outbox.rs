@@ -127,7 +127,13 @@ impl Context<'_> {
                 Message::Published { space, channel, text } => {
                     engine.pubsub.publish(space, &channel, &text, &courier);
                 }
-                Message::Monitored(line) => engine.monitoring.monitors.show(&line, &courier),
+                Message::Monitored(line) => {
+                    let hard_bytes = courier.config.client_output_buffer_limit.normal.hard_bytes;
+                    engine
+                        .monitoring
+                        .monitors
+                        .for_each(|client| courier.deliver(client, &line, hard_bytes));
+                }
             }
         }
         notify_until(usize::MAX);

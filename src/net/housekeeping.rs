@@ -1,8 +1,10 @@
-//! What a worker does between turns, in short slices: its share of snapshots and of expiry.
+//! What a worker does between turns, in short slices: its share of snapshots and of expiry, and
+//! giving memory back.
 
 use std::time::{Duration, Instant};
 
-use crate::engine::Executor;
+use crate::base::memory;
+use crate::engine::{Executor, Slack};
 use crate::store::keyspace::{SHARDS, Walk};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -17,6 +19,8 @@ const WALK_RETRY: Duration = Duration::from_millis(1);
 const EXPIRY_SEARCH: Duration = Duration::from_millis(2);
 const EXPIRY_PER_KEY: Duration = Duration::from_micros(10);
 const EXPIRY_MAX: Duration = Duration::from_millis(25);
+/// How often a worker looks for pages of its own that others have emptied.
+const COLLECTION_TICKS: u64 = 5;
 
 pub struct Housekeeping {
     index: usize,
@@ -29,6 +33,8 @@ pub struct Housekeeping {
     expiry_shards_left: usize,
     expiry_spent: Duration,
     expiry_allowed: Duration,
+    /// Idle except on the first worker.
+    slack: Slack,
 }
 
 impl Housekeeping {
@@ -43,6 +49,7 @@ impl Housekeeping {
             expiry_shards_left: 0,
             expiry_spent: Duration::ZERO,
             expiry_allowed: Duration::ZERO,
+            slack: Slack::default(),
         }
     }
 
@@ -54,7 +61,7 @@ impl Housekeeping {
     pub fn timeout(&self) -> Duration {
         let until_tick = self.next_tick.saturating_duration_since(Instant::now());
         match self.walk {
-            _ if self.is_expiring() => Duration::ZERO,
+            _ if self.is_expiring() || self.slack.is_working() => Duration::ZERO,
             Walk::Progressed => Duration::ZERO,
             Walk::Waiting => until_tick.min(WALK_RETRY),
             Walk::Done => until_tick,
@@ -75,6 +82,9 @@ impl Housekeeping {
         }
         if self.is_expiring() {
             self.expire(executor, slice);
+        }
+        if self.slack.is_working() {
+            self.slack.work(&executor.engine, &executor.config, slice);
         }
         (now >= self.next_tick).then(|| self.tick(executor, now))
     }
@@ -107,6 +117,10 @@ impl Housekeeping {
         executor.make_room();
         if self.index == 0 {
             executor.engine.stats.sample();
+            self.slack.tick(&executor.engine, &executor.config, now);
+        }
+        if self.ticks.is_multiple_of(COLLECTION_TICKS) {
+            memory::collect();
         }
         self.ticks
     }

@@ -1,10 +1,15 @@
 //! The unit of copy-on-write inside large values.
 
+use std::mem::MaybeUninit;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::base::prefetch::Lines;
+use crate::base::relocation::{Movable, Mover};
+
+/// What an `Arc` keeps before its contents.
+const COUNTS_BYTES: usize = 2 * size_of::<usize>();
 
 static RETAINED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
@@ -83,7 +88,6 @@ impl<T: Payload> Chunk<T> {
     /// The chunk's own allocation, with the counts that precede its contents. Nothing is read.
     #[inline]
     pub fn lines(&self) -> Lines {
-        const COUNTS_BYTES: usize = 2 * size_of::<usize>();
         let start = Arc::as_ptr(&self.0).cast::<u8>().wrapping_sub(COUNTS_BYTES);
         Lines::spanning(start, COUNTS_BYTES + size_of::<Shared<T>>())
     }
@@ -124,6 +128,38 @@ impl<T> Deref for Chunk<T> {
 
     fn deref(&self) -> &T {
         &self.0.payload
+    }
+}
+
+impl<T: Movable> Movable for Chunk<T> {
+    fn relocate(&mut self, mover: &mut Mover) {
+        // What a snapshot shares stays where it is.
+        if Arc::strong_count(&self.0) > 1 {
+            return;
+        }
+        if mover.wants_moved(Arc::as_ptr(&self.0), COUNTS_BYTES + size_of::<Shared<T>>()) {
+            let mut room = Arc::new_uninit();
+            let (Some(new), Some(_)) = (Arc::get_mut(&mut room), Arc::get_mut(&mut self.0)) else {
+                return;
+            };
+            // SAFETY: both are unique, and nothing here can panic. The old allocation is freed as one
+            // whose contents are gone, which has the same layout, and is not dropped again.
+            unsafe {
+                new.write(Arc::as_ptr(&self.0).read());
+                let old = std::mem::replace(&mut self.0, room.assume_init());
+                drop(Arc::from_raw(Arc::into_raw(old).cast::<MaybeUninit<Shared<T>>>()));
+            }
+        }
+        if let Some(shared) = Arc::get_mut(&mut self.0) {
+            shared.payload.relocate(mover);
+        }
+    }
+}
+
+impl<T: Movable> Movable for Vec<Chunk<T>> {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.vec(self);
+        mover.each(self, Chunk::relocate);
     }
 }
 

@@ -33,6 +33,7 @@ pub use trie::{MemberHash, Reach};
 pub use zset::{ZSet, ZSetRef};
 
 use crate::base::prefetch::Burst;
+use crate::base::relocation::{Movable, Mover};
 use compact::Row;
 
 /// An owned value. `clone` shares chunks and is meant for snapshots; COPY duplicates.
@@ -224,6 +225,20 @@ impl ValueRef<'_> {
             ValueRef::ZSet(ZSetRef::Compact(row)) => Value::Compact(Form::ZSet, row.to_vec()),
             ValueRef::ZSet(ZSetRef::Object(zset)) => Value::ZSet(zset.duplicate()),
             ValueRef::Stream(stream) => Value::Stream(Box::new(stream.duplicate())),
+        }
+    }
+}
+
+impl Movable for Value {
+    fn relocate(&mut self, mover: &mut Mover) {
+        match self {
+            Value::Text(rope) => rope.relocate(mover),
+            Value::Compact(_, bytes) => bytes.relocate(mover),
+            Value::List(list) => list.relocate(mover),
+            Value::Set(set) => set.relocate(mover),
+            Value::Hash(hash) => hash.relocate(mover),
+            Value::ZSet(zset) => zset.relocate(mover),
+            Value::Stream(stream) => stream.relocate(mover),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::base::memory::block_bytes;
 use crate::base::prefetch::Lines;
+use crate::base::relocation::{Movable, Mover};
 
 pub const PAIRS_MAX: usize = 128;
 pub const PART_BYTES_MAX: usize = 64;
@@ -134,4 +135,10 @@ pub fn splice(bytes: &mut Vec<u8>, range: Range<usize>, new: &[u8]) {
         }
     }
     bytes[range.start..new_end].copy_from_slice(new);
+}
+
+impl Movable for Packed {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.bytes.relocate(mover);
+    }
 }

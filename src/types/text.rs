@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::chunk::Chunk;
+use crate::base::relocation::{Movable, Mover};
 
 /// The length of every chunk of a rope but the last.
 pub const CHUNK_BYTES: usize = 64 * 1024;
@@ -136,6 +137,12 @@ impl<'a> Text<'a> {
             Text::Chunked(rope) if rope.chunks.len() == 1 => Cow::Borrowed(&rope.chunks[0]),
             Text::Chunked(_) => Cow::Owned(self.pieces().collect::<Vec<_>>().concat()),
         }
+    }
+}
+
+impl Movable for Rope {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.chunks.relocate(mover);
     }
 }
 

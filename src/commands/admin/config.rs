@@ -1,5 +1,7 @@
 //! CONFIG.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use parking_lot::Mutex;
 
 use super::prelude::*;
@@ -199,6 +201,7 @@ fn rewrite(cx: &mut Context, _: &Arc<Services>, _: Args) -> CommandResult {
 
 fn resetstat(cx: &mut Context, services: &Arc<Services>, _: Args) -> CommandResult {
     cx.engine.stats.reset();
+    cx.engine.monitoring.compaction.moved_blocks.store(0, Relaxed);
     services.jobs.reset_stats();
     services.replication.reset_stats();
     cx.db.reset_tally();

@@ -159,6 +159,7 @@ fn memory(cx: &Context, _: &Services, out: &mut String) {
         mem_clients_normal: client_bytes,
         mem_aof_buffer: cx.engine.journal.pending_bytes(),
         mem_allocator: "mimalloc",
+        active_defrag_running: u8::from(cx.engine.monitoring.compaction.is_running.load(Relaxed)),
         lazyfree_pending_objects: keyspace::pending_free().0,
     );
 }
@@ -184,6 +185,7 @@ fn stats(cx: &Context, services: &Services, out: &mut String) {
         pubsub_channels: pubsub.name_count(Space::Channel),
         pubsub_patterns: pubsub.name_count(Space::Pattern),
         pubsubshard_channels: pubsub.name_count(Space::Shard),
+        active_defrag_hits: cx.engine.monitoring.compaction.moved_blocks.load(Relaxed),
         latest_fork_usec: services.jobs.latest_cut_us(),
         total_forks: services.jobs.fork_count(),
         total_error_replies: stats.errors().total,

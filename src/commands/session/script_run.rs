@@ -14,7 +14,7 @@ use crate::store::keyspace::ShardSet;
 
 const KILLED: &str = "Script killed by user with SCRIPT KILL...";
 const SCRATCH_BYTES_KEPT: usize = 64 << 10;
-const REPLY_TOO_LARGE: &str = "OOM the reply is too large for a script.";
+const REPLY_TOO_LARGE: &str = "OOM not enough memory for this reply in a script.";
 const EFFECTS_TOO_LARGE: Error =
     Error::fixed("ERR the script's writes exceed client-query-buffer-limit");
 

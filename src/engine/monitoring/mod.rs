@@ -5,6 +5,7 @@ mod monitors;
 mod slowlog;
 mod stats;
 
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -22,7 +23,14 @@ macro_rules! fields {
 }
 pub(crate) use fields;
 
+#[derive(Default)]
+pub struct CompactionFigures {
+    pub is_running: AtomicBool,
+    pub moved_blocks: AtomicU64,
+}
+
 pub struct Monitoring {
+    pub compaction: CompactionFigures,
     pub slowlog: Mutex<SlowLog>,
     pub latencies: Latencies,
     pub monitors: Monitors,
@@ -34,6 +42,7 @@ pub struct Monitoring {
 impl Default for Monitoring {
     fn default() -> Self {
         Monitoring {
+            compaction: CompactionFigures::default(),
             slowlog: Mutex::default(),
             latencies: Latencies::default(),
             monitors: Monitors::default(),

@@ -8,7 +8,6 @@ use parking_lot::RwLock;
 
 use crate::base::clock;
 use crate::engine::clients::{Address, Client};
-use crate::engine::outbox::Courier;
 use crate::engine::table::Args;
 
 #[derive(Default)]
@@ -37,10 +36,8 @@ impl Monitors {
         !self.any.load(Relaxed)
     }
 
-    /// Sends each a line.
-    pub fn show(&self, line: &[u8], courier: &Courier) {
-        let hard_bytes = courier.config.client_output_buffer_limit.normal.hard_bytes;
-        self.clients.read().iter().for_each(|client| courier.deliver(client, line, hard_bytes));
+    pub fn for_each(&self, visit: impl FnMut(&Arc<Client>)) {
+        self.clients.read().iter().for_each(visit);
     }
 }
 

@@ -7,6 +7,8 @@ use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
+use crate::base::memory::Mapped;
+
 pub const GROUP: u16 = 0;
 const COUNT: u16 = 256;
 /// A cache line more than a power of two, so that the buffers' starts use different cache sets.
@@ -19,6 +21,7 @@ const MAPPING_BYTES: usize = ENTRIES_BYTES + COUNT as usize * BUFFER_BYTES;
 pub struct ProvidedBuffers {
     mapping: NonNull<u8>,
     tail: u16,
+    _counted: Mapped,
 }
 
 impl ProvidedBuffers {
@@ -30,7 +33,8 @@ impl ProvidedBuffers {
         let mapping =
             unsafe { mmap_anonymous(ptr::null_mut(), MAPPING_BYTES, access, MapFlags::PRIVATE)? };
         let mapping = NonNull::new(mapping.cast()).ok_or(io::ErrorKind::OutOfMemory)?;
-        let mut buffers = ProvidedBuffers { mapping, tail: 0 };
+        let mut buffers =
+            ProvidedBuffers { mapping, tail: 0, _counted: Mapped::new(MAPPING_BYTES) };
         // SAFETY: the entries are page-aligned and zeroed, and the caller keeps them alive.
         unsafe {
             ring.submitter().register_buf_ring_with_flags(

@@ -13,6 +13,7 @@ use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
 use super::encoding::Encoding;
 use super::{Progress, Step};
+use crate::base::relocation::Pause;
 use crate::store::keyspace::{Entry, Expiry, Frozen, View};
 
 const FRAME_BYTES: usize = 64 << 10;
@@ -28,6 +29,8 @@ pub struct Fork {
     child: Pid,
     pipe: PipeReader,
     frame: Vec<u8>,
+    /// The kernel would copy each page that a move touches.
+    _no_moves: Pause,
 }
 
 impl Fork {
@@ -41,7 +44,7 @@ impl Fork {
             return Err(io::Error::last_os_error());
         }
         match Pid::from_raw(pid) {
-            Some(child) => Ok(Fork { child, pipe, frame: Vec::new() }),
+            Some(child) => Ok(Fork { child, pipe, frame: Vec::new(), _no_moves: Pause::begin() }),
             None => run_child(view, encoding, child_end),
         }
     }

@@ -12,6 +12,7 @@ use std::ptr::{self, NonNull};
 use std::slice;
 
 use crate::base::memory::block_bytes;
+use crate::base::relocation::{Movable, Mover};
 use crate::types::{Collection, Form, Home, Rope, Text, Value, ValueRef, text::CHUNK_BYTES};
 
 /// Longer strings are ropes, which a snapshot shares instead of encoding them under the lock.
@@ -405,6 +406,19 @@ impl Drop for Entry {
                 ptr::drop_in_place(value);
             }
             alloc::dealloc(self.at(0), layout);
+        }
+    }
+}
+
+impl Movable for Entry {
+    fn relocate(&mut self, mover: &mut Mover) {
+        let header = self.header();
+        if mover.wants_moved(self.address(), header.layout().size()) {
+            // SAFETY: the value keeps its length.
+            unsafe { self.rebuild(None, self.expiry_ms(), header.value_len as usize) };
+        }
+        if let Some(value) = self.as_object_mut() {
+            value.relocate(mover);
         }
     }
 }

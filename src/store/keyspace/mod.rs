@@ -26,6 +26,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use spin::mutex::SpinMutex;
 
+use crate::base::relocation::Mover;
 pub use access::{Ttl, WrongType};
 pub use capture::{Frozen, SnapshotSink, Walk};
 pub use effects::{Effects, Event, Notification};
@@ -34,7 +35,7 @@ pub use hash::{KeyHash, SHARDS, ShardSet};
 pub use intake::{DuplicateKey, Intake};
 pub use interest::{DbKey, Interested};
 pub use locked::Locked;
-pub use reclaim::{dispose, pending_free};
+pub use reclaim::{dispose, pending_free, purge_soon};
 pub use segment::Counts;
 use shard::Shard;
 pub use upcoming::Upcoming;
@@ -74,6 +75,12 @@ impl Keyspace {
     #[inline]
     pub fn is_busy(&self) -> bool {
         self.busy.load(Relaxed)
+    }
+
+    /// Goes on with a walk of one shard's blocks. True if that is over.
+    pub fn relocate_slice(&self, shard: usize, mover: &mut Mover) -> bool {
+        let locked = self.lock(ShardSet::only(shard));
+        locked.is_some_and(|mut locked| mover.slice(locked.shard_mut(shard)))
     }
 
     /// Prepares an empty database for about `keys` keys. The caller bounds `keys`.

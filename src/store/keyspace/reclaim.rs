@@ -32,13 +32,22 @@ impl Drop for Garbage {
     }
 }
 
-static QUEUE: LazyLock<Sender<Garbage>> = LazyLock::new(|| {
+enum Chore {
+    Free(Garbage),
+    Purge,
+}
+
+static QUEUE: LazyLock<Sender<Chore>> = LazyLock::new(|| {
     let (sender, receiver) = bounded(QUEUE_LEN_MAX);
     // If the thread cannot start, every send fails and frees its own garbage.
     let _ = crate::base::threads::spawn("reclaim", move || {
-        while let Ok(garbage) = receiver.recv() {
+        while let Ok(chore) = receiver.recv() {
+            let Chore::Free(garbage) = chore else {
+                memory::purge();
+                continue;
+            };
             let used_before = memory::used_bytes();
-            drop::<Garbage>(garbage);
+            drop(garbage);
             if used_before.saturating_sub(memory::used_bytes()) >= PURGE_BYTES_MIN {
                 memory::purge();
             }
@@ -51,7 +60,12 @@ static QUEUE: LazyLock<Sender<Garbage>> = LazyLock::new(|| {
 pub fn dispose(thing: impl Send + 'static, bytes: usize) {
     PENDING_OBJECTS.fetch_add(1, Relaxed);
     PENDING_BYTES.fetch_add(bytes, Relaxed);
-    let _ = QUEUE.try_send(Garbage { thing: Some(Box::new(thing)), bytes });
+    let _ = QUEUE.try_send(Chore::Free(Garbage { thing: Some(Box::new(thing)), bytes }));
+}
+
+/// Returns empty pages to the kernel in the background.
+pub fn purge_soon() {
+    let _ = QUEUE.try_send(Chore::Purge);
 }
 
 #[inline]

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::entry::Entry;
 use crate::base::prefetch::Lines;
+use crate::base::relocation::{Movable, Mover};
 
 pub const SLOTS: usize = 512;
 /// The home slots that share a bit of [`Segment::expiring_homes`].
@@ -181,5 +182,19 @@ impl Segment {
 
     pub fn into_entries(self) -> impl Iterator<Item = Entry> {
         (self.slots as Box<[_]>).into_iter().flatten()
+    }
+}
+
+impl Movable for Segment {
+    fn relocate(&mut self, mover: &mut Mover) {
+        if mover.wants_moved(self.slots.as_ptr(), size_of_val(&*self.slots)) {
+            let mut moved = Box::new([const { None }; SLOTS]);
+            moved.swap_with_slice(&mut *self.slots);
+            self.slots = moved;
+        }
+        if !mover.is_resuming() {
+            self.prefetch(0..SLOTS, |_| true);
+        }
+        mover.each(&mut *self.slots, Option::relocate);
     }
 }

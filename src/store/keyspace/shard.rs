@@ -7,6 +7,7 @@ use super::entry::Entry;
 use super::hash::KeyHash;
 use super::interest::Interests;
 use super::table::{Position, Table};
+use crate::base::relocation::{Movable, Mover};
 use crate::store::journal::Stamp;
 use crate::types::ZSet;
 
@@ -105,5 +106,11 @@ impl Unreleased {
         let mut pending = self.writes.iter().rev().take_while(|&&(_, batch)| batch > released);
         let last = pending.find(|&&(key, _)| key == identity).map_or(0, |&(_, batch)| batch);
         last.max(self.barrier_batch)
+    }
+}
+
+impl Movable for Shard {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.each(&mut self.tables, Table::relocate);
     }
 }

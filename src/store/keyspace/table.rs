@@ -7,6 +7,7 @@ use super::entry::Entry;
 use super::hash::KeyHash;
 use super::segment::{Counts, SLOTS, Segment, deadline_ms, home};
 use crate::base::prefetch::Lines;
+use crate::base::relocation::{Movable, Mover};
 
 const SPLIT_LEN: u16 = 400;
 const MERGE_LEN: u16 = 128;
@@ -377,6 +378,12 @@ impl Table {
             }
         }
         false
+    }
+}
+
+impl Movable for Table {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.each(&mut self.segments, Segment::relocate);
     }
 }
 

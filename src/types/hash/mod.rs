@@ -9,6 +9,7 @@ use std::ops::Bound;
 
 use super::ZSet;
 use super::trie::Map;
+use crate::base::relocation::{Movable, Mover};
 pub use unexpired::Unexpired;
 pub use view::HashRef;
 
@@ -136,6 +137,12 @@ impl Hash {
     ) -> io::Result<()> {
         let expiries = self.expiries.as_deref();
         self.fields.consume(&mut |field, value| visit(field, value, expiry_in(expiries, field)))
+    }
+}
+
+impl Movable for Hash {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.parts(&mut [&mut self.fields, &mut self.expiries]);
     }
 }
 

@@ -11,6 +11,7 @@ use std::ops::Range;
 
 use super::compact::Cell;
 use super::tree::{After, Tree};
+use crate::base::relocation::{Movable, Mover};
 use page::ItemPage;
 pub use view::ListRef;
 
@@ -68,5 +69,11 @@ impl List {
     /// Visits the items in order, freeing chunks as it passes them.
     pub fn consume(self, visit: &mut impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
         self.items.consume(&mut |item| visit(&item.element()))
+    }
+}
+
+impl Movable for List {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.items.relocate(mover);
     }
 }

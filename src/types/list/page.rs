@@ -9,6 +9,7 @@
 use std::ops::Range;
 
 use crate::base::memory::block_bytes;
+use crate::base::relocation::{Movable, Mover};
 use crate::types::chunk::Payload;
 use crate::types::compact::{Cell, Cells, Row};
 use crate::types::tree::Leaf;
@@ -182,5 +183,11 @@ impl ItemPage {
         if !bytes.is_empty() {
             self.buffer.copy_within(bytes, start);
         }
+    }
+}
+
+impl Movable for ItemPage {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.buffer.relocate(mover);
     }
 }

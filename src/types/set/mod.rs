@@ -9,6 +9,7 @@ mod view;
 use std::io;
 
 use super::trie::Map;
+use crate::base::relocation::{Movable, Mover};
 pub use view::SetRef;
 
 /// A set that has outgrown the compact forms.
@@ -37,5 +38,11 @@ impl Set {
     /// Visits every member, letting go of each chunk once it is passed.
     pub fn consume(self, visit: &mut impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
         self.members.consume(&mut |member, _| visit(member))
+    }
+}
+
+impl Movable for Set {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.members.relocate(mover);
     }
 }

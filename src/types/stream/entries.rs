@@ -6,6 +6,7 @@ use super::node::{Entry, Node, NodeLimits, Pairs};
 use super::ordered::OrderedMap;
 use super::{COUNTER_MAX, StreamId};
 use crate::base::memory::block_bytes;
+use crate::base::relocation::{Movable, Mover};
 use crate::types::chunk::{Chunk, Payload};
 
 /// The most that a new node allocates ahead of need.
@@ -265,4 +266,10 @@ fn edit(node: &mut Chunk<Node>, heap_bytes: &mut usize, change: impl FnOnce(&mut
     let node = node.make_mut();
     change(node);
     *heap_bytes += node.memory_usage();
+}
+
+impl Movable for Entries {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.parts(&mut [&mut self.nodes, &mut self.tail]);
+    }
 }

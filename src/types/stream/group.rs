@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::ordered::OrderedMap;
 use super::{Entries, StreamId};
+use crate::base::relocation::{Movable, Mover};
 
 /// The name of a group or a consumer.
 pub type Name = Arc<[u8]>;
@@ -158,4 +159,21 @@ impl Group {
         };
         Some((entries.history.entries_added as i64).wrapping_sub(read))
     }
+}
+
+impl Movable for Group {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.parts(&mut [&mut self.pending, &mut self.consumers]);
+    }
+}
+
+impl Movable for Consumer {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.pending.relocate(mover);
+    }
+}
+
+impl Movable for Pending {
+    /// Names are shared, so they stay.
+    fn relocate(&mut self, _: &mut Mover) {}
 }

@@ -1,5 +1,7 @@
 //! The stream type: entries in ID order, and the consumer groups that read them.
 
+use crate::base::relocation::{Movable, Mover};
+
 mod build;
 mod coding;
 mod entries;
@@ -84,5 +86,11 @@ impl Stream {
         let result = change(group, &self.entries);
         self.group_bytes += group.memory_usage();
         Some(result)
+    }
+}
+
+impl Movable for Stream {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.parts(&mut [&mut self.entries, &mut self.groups]);
     }
 }

@@ -15,6 +15,7 @@ use super::coding::{
 };
 use crate::base::memory::block_bytes;
 use crate::base::number::parse_i64;
+use crate::base::relocation::{Movable, Mover};
 use crate::types::Element;
 use crate::types::chunk::Payload;
 
@@ -285,4 +286,10 @@ fn listpack_string_bytes(string: &[u8]) -> usize {
         len => len + 5,
     };
     element_bytes + varint_bytes(element_bytes as u64)
+}
+
+impl Movable for Node {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.bytes.relocate(mover);
+    }
 }

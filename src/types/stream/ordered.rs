@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::io;
 
+use crate::base::relocation::{Movable, Mover};
 use crate::types::chunk::{Chunk, Payload};
 
 /// A page splits on reaching this many items. Tests use small pages to get deep trees.
@@ -273,6 +274,27 @@ fn merge_if_sparse<K: Ord + Clone, V: Clone>(children: &mut Vec<Child<K, V>>, ri
             items.extend(more);
         }
         _ => unreachable!("all leaves are at one depth"),
+    }
+}
+
+impl<K, V: Movable> Movable for OrderedMap<K, V> {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.root.relocate(mover);
+    }
+}
+
+impl<K, V: Movable> Movable for Page<K, V> {
+    fn relocate(&mut self, mover: &mut Mover) {
+        match self {
+            Page::Leaf(items) => {
+                mover.vec(items);
+                mover.each(items, |(_, value), mover| value.relocate(mover));
+            }
+            Page::Branch(children) => {
+                mover.vec(children);
+                mover.each(children, |(_, child), mover| child.relocate(mover));
+            }
+        }
     }
 }
 

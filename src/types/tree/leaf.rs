@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use crate::base::relocation::Movable;
 use crate::types::chunk::Payload;
 
 /// A short sequence of items in one allocation.
-pub trait Leaf: Payload + Default + 'static {
+pub trait Leaf: Payload + Movable + Default + 'static {
     /// The part of a page's first item that its parent keeps, for searches.
     type Tag: Copy + PartialEq;
     type Item<'a>: Copy;

@@ -12,6 +12,8 @@ use std::ops::Range;
 
 pub use leaf::Leaf;
 use node::Branch;
+
+use crate::base::relocation::{Movable, Mover};
 pub use node::{After, Child, Seek};
 
 #[derive(Clone)]
@@ -23,7 +25,7 @@ enum Shape<P: Leaf> {
     Large(Box<Large<P>>),
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Large<P: Leaf> {
     root: Branch<P>,
     len: usize,
@@ -215,3 +217,15 @@ impl<P: Leaf> DoubleEndedIterator for Items<'_, P> {
 }
 
 impl<P: Leaf> ExactSizeIterator for Items<'_, P> {}
+
+impl<P: Leaf> Movable for Tree<P> {
+    fn relocate(&mut self, mover: &mut Mover) {
+        match &mut self.0 {
+            Shape::Small(page) => page.relocate(mover),
+            Shape::Large(large) => {
+                mover.boxed(large);
+                large.root.relocate(mover);
+            }
+        }
+    }
+}

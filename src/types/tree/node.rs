@@ -3,6 +3,7 @@
 use std::io;
 
 use super::Leaf;
+use crate::base::relocation::{Movable, Mover};
 use crate::types::chunk::{Chunk, Payload};
 
 /// Small under test, so that a few thousand items make a deep tree.
@@ -23,7 +24,7 @@ enum Node<P: Leaf> {
 }
 
 /// Subtrees of equal height, in order.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Branch<P: Leaf>(Vec<Child<P>>);
 
 impl<P: Leaf> Payload for Branch<P> {
@@ -334,5 +335,15 @@ impl<P: Leaf> Branch<P> {
         let shapes: Vec<_> = self.0.iter().map(check_child).collect();
         assert!(shapes.iter().all(|shape| shape.0 == shapes[0].0));
         (shapes[0].0 + 1, shapes.iter().map(|shape| shape.1).sum())
+    }
+}
+
+impl<P: Leaf> Movable for Branch<P> {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.vec(&mut self.0);
+        mover.each(&mut self.0, |child, mover| match &mut child.node {
+            Node::Leaf(page) => page.relocate(mover),
+            Node::Branch(branch) => branch.relocate(mover),
+        });
     }
 }

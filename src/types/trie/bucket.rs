@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 
 use crate::base::memory::block_bytes;
 use crate::base::prefetch::Lines;
+use crate::base::relocation::{Movable, Mover};
 use crate::types::chunk::{Chunk, Payload};
 use crate::types::packed::{append, splice};
 
@@ -231,5 +232,24 @@ impl<'a> Iterator for Pairs<'a> {
             IN_BLOB => self.blobs.next().map(|blob| blob.pair()),
             size => self.bytes.split_off(..usize::from(size)).map(inline_pair),
         }
+    }
+}
+
+impl Movable for Bucket {
+    fn relocate(&mut self, mover: &mut Mover) {
+        let spilled_bytes = self.slots.capacity() * size_of::<Slot>();
+        if self.slots.spilled() && mover.wants_moved(self.slots.as_ptr(), spilled_bytes) {
+            let mut moved = SmallVec::with_capacity(self.slots.capacity());
+            moved.append(&mut self.slots);
+            self.slots = moved;
+        }
+        self.bytes.relocate(mover);
+        self.blobs.relocate(mover);
+    }
+}
+
+impl Movable for Blob {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.bytes.relocate(mover);
     }
 }

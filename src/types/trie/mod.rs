@@ -10,6 +10,7 @@ use std::io;
 use super::chunk::Chunk;
 use super::packed::Packed;
 use crate::base::prefetch::Burst;
+use crate::base::relocation::{Movable, Mover};
 pub use table::MemberHash;
 use table::Table;
 
@@ -198,6 +199,15 @@ impl Map {
         match self.0 {
             Form::Small(packed) => packed.iter().try_for_each(|(key, value)| visit(key, value)),
             Form::Large(table) => table.release().consume(visit),
+        }
+    }
+}
+
+impl Movable for Map {
+    fn relocate(&mut self, mover: &mut Mover) {
+        match &mut self.0 {
+            Form::Small(packed) => packed.relocate(mover),
+            Form::Large(table) => table.relocate(mover),
         }
     }
 }

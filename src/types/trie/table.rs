@@ -10,6 +10,7 @@ use std::sync::LazyLock;
 use super::Reach;
 use super::bucket::{self, Bucket, Place, footprint};
 use crate::base::prefetch::Lines;
+use crate::base::relocation::{Movable, Mover};
 use crate::types::chunk::{Chunk, Payload};
 
 const PAGE_BUCKETS: usize = 512;
@@ -232,6 +233,13 @@ impl Table {
     pub fn consume(self, visit: &mut impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
         let mut buckets = self.pages.into_iter().flat_map(Chunk::release);
         buckets.try_for_each(|bucket| bucket.iter().try_for_each(|(key, value)| visit(key, value)))
+    }
+}
+
+impl Movable for Table {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.vec(&mut self.lengths.0);
+        self.pages.relocate(mover);
     }
 }
 

@@ -13,6 +13,7 @@ use std::ops::{Bound, Range};
 
 use super::tree::{Items, Tree};
 use super::trie::Map;
+use crate::base::relocation::{Movable, Mover};
 use cut::Cut;
 use page::ScorePage;
 pub use view::ZSetRef;
@@ -210,5 +211,11 @@ impl<M: AsRef<[u8]>> FromIterator<(M, f64)> for ZSet {
         let mut zset = ZSet::default();
         entries.into_iter().for_each(|(member, score)| _ = zset.insert(member.as_ref(), score));
         zset
+    }
+}
+
+impl Movable for ZSet {
+    fn relocate(&mut self, mover: &mut Mover) {
+        mover.parts(&mut [&mut self.order, &mut self.scores]);
     }
 }

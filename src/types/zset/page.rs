@@ -11,6 +11,7 @@
 use std::ops::Range;
 
 use crate::base::prefetch::Lines;
+use crate::base::relocation::{Movable, Mover};
 use crate::types::chunk::Payload;
 use crate::types::tree::Leaf;
 
@@ -198,5 +199,11 @@ impl DoubleEndedIterator for Slots<'_> {
     #[inline]
     fn next_back(&mut self) -> Option<Self::Item> {
         self.range.next_back().map(|index| (self.page.member(index), self.page.score(index)))
+    }
+}
+
+impl Movable for ScorePage {
+    fn relocate(&mut self, mover: &mut Mover) {
+        self.buffer.relocate(mover);
     }
 }

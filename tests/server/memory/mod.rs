@@ -4,6 +4,7 @@ mod buffers;
 mod clients;
 mod long_values;
 mod pace;
+mod slack;
 
 use crate::support::{Client, Server};
 
@@ -15,11 +16,15 @@ fn start(args: &[&str]) -> (Server, Client) {
     (server, client)
 }
 
+fn status_bytes(server: &Server, field: &str) -> i64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+    let size = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+    size.trim_end_matches("kB").trim().parse::<i64>().unwrap() << 10
+}
+
 /// The most memory that the kernel has given the server at any time.
 fn peak_resident_bytes(server: &Server) -> i64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    peak.trim_end_matches("kB").trim().parse::<i64>().unwrap() << 10
+    status_bytes(server, "VmHWM:")
 }
 
 /// How far the server's peak rises during `work`.
