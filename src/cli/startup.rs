@@ -16,7 +16,7 @@ use crate::services::Services;
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const USAGE: &str = "\
 Usage: ringkeep [redis.conf | -] [--directive value ...]
-       ringkeep check-rdb | check-aof | restore | salvage | backup [--help]
+       ringkeep check-rdb | check-aof | restore | salvage | backup | convert [--help]
        ringkeep --help | --version
 
 Directives have Redis's names and defaults. Those on the command line override the file's;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
+use super::findings::Findings;
 use super::rdb_cost::RdbCost;
 use super::remains::SeenNames;
 use super::{Console, Report, ToolError};
@@ -56,6 +57,8 @@ type Outcome = rdb::Result<u64>;
 #[derive(Default)]
 struct Summary {
     magic: Option<String>,
+    compression: Option<&'static str>,
+    warnings: Findings,
     aux: BTreeMap<String, String>,
     functions: u64,
     expiring: u64,
@@ -85,6 +88,7 @@ impl Summary {
     fn read(&mut self, source: impl BufRead, top: usize) -> rdb::Result<u64> {
         let mut reader = Reader::new(source, true)?;
         self.magic = Some(reader.magic());
+        self.compression = reader.compression().map(rdb::Compression::name);
         let mut name = Vec::new();
         while let Some(record) = reader.next_record()? {
             match record {
@@ -98,6 +102,7 @@ impl Summary {
                     if !self.names.insert(entry.db, entry.key) {
                         return Err(rdb::Error::repeated_key(entry.offset, entry.key));
                     }
+                    self.warnings.extend(entry.warning());
                     self.expiring += u64::from(entry.expiry_ms.is_some());
                     entry.key.clone_into(&mut name);
                     let (offset, db, value) = (entry.offset, entry.db, entry.value.as_ref());
@@ -111,7 +116,7 @@ impl Summary {
                 }
             }
         }
-        Ok(reader.offset())
+        Ok(reader.source_bytes())
     }
 
     fn count(&mut self, key: BigKey, name: &[u8], top: usize) {
@@ -144,7 +149,11 @@ impl Summary {
             Ok(trailing) => format!("sound; {trailing} bytes after the RDB were not checked"),
             Err(error) => format!("cannot be loaded: {error}\nRead before that:"),
         }];
+        lines.extend(self.warnings.lines("warning: "));
         lines.extend(self.magic.iter().map(|magic| format!("format: {magic}")));
+        lines.extend(self.compression.map(|name| {
+            format!("compressed as one {name} stream; offsets and sizes count expanded bytes")
+        }));
         lines.extend(self.aux.iter().map(|(name, value)| format!("{name}: {value}")));
         lines.push(format!("function libraries: {}", self.functions));
         lines.push(format!("keys: {} ({} with a TTL)", self.keys(), self.expiring));
@@ -181,6 +190,8 @@ impl Summary {
             "first_bad_offset": error.map(rdb::Error::offset),
             "trailing_bytes": outcome.as_ref().ok(),
             "format": self.magic,
+            "compression": self.compression,
+            "warnings": self.warnings.json(),
             "aux": self.aux,
             "function_libraries": self.functions,
             "keys": self.keys(),

@@ -4,13 +4,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{CWD, RenameFlags, renameat_with};
-use rustix::io::Errno;
-
-use super::ToolError;
+use super::{ToolError, new_file};
 use crate::commands;
 use crate::config::Config;
-use crate::io::{Disk, directory_of};
+use crate::io::Disk;
 use crate::persist::snapshot::Plan;
 use crate::services::Services;
 use crate::services::recovery::Loader;
@@ -20,13 +17,6 @@ pub const DATABASES: usize = 1024;
 
 pub struct DataSet {
     services: Arc<Services>,
-}
-
-pub fn refuse_existing(output: &Path) -> Result<(), ToolError> {
-    match output.symlink_metadata() {
-        Ok(_) => Err(ToolError::Usage(format!("{} exists already", output.display()))),
-        Err(_) => Ok(()),
-    }
 }
 
 impl DataSet {
@@ -51,23 +41,10 @@ impl DataSet {
             let keys = (0..DATABASES).map(|db| cx.db.counts(db).keys).sum();
             (keys, plan.cut(&mut cx.db))
         });
-        let temp_path = path.with_file_name(format!("temp-restore-{}.rdb", std::process::id()));
+        let temp_path = new_file::temp_path(path);
         let file =
             snapshot?.write_file(&services.engine.keyspace, &services.disk, &temp_path, false)?;
         source.into_iter().try_for_each(|source| file.share_access_with(source))?;
-        let bytes = file.finish()?;
-        let named = name_without_replacing(&temp_path, path);
-        services.disk.remove(&temp_path)?;
-        named?;
-        services.disk.sync_dir(directory_of(path))?;
-        Ok((keys, bytes))
-    }
-}
-
-/// A replay takes long enough for something else to have taken the name meanwhile.
-fn name_without_replacing(temp_path: &Path, path: &Path) -> io::Result<()> {
-    match renameat_with(CWD, temp_path, CWD, path, RenameFlags::NOREPLACE) {
-        Err(Errno::INVAL | Errno::NOSYS) => std::fs::hard_link(temp_path, path),
-        renamed => Ok(renamed?),
+        Ok((keys, new_file::publish(&*services.disk, file, path)?))
     }
 }

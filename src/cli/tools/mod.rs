@@ -1,12 +1,15 @@
-//! The subcommands: offline checks and repair, point-in-time restore, salvage and backup.
+//! The subcommands: offline checks and repair, point-in-time restore, salvage, backup and conversion.
 
 mod backup;
 mod check_aof;
 mod check_rdb;
 mod console;
+mod convert;
 mod data_set;
+mod findings;
 mod log_files;
 mod moment;
+mod new_file;
 mod rdb_cost;
 mod remains;
 mod restore;
@@ -20,7 +23,7 @@ use clap::{Parser, Subcommand};
 
 pub use console::Console;
 
-const EXIT_CODES: &str = "Exit codes: 0 sound, repaired or done; 1 damage found; 2 wrong usage; \
+const EXIT_CODES: &str = "Exit codes: 0 sound, repaired or done; 1 damage or loss found; 2 wrong usage; \
                           3 could not do the work";
 
 #[derive(Parser)]
@@ -45,6 +48,8 @@ enum Tool {
     Salvage(salvage::Options),
     /// Copy a running server's data into a directory, verify the copy and thin out older ones
     Backup(backup::Options),
+    /// Copy an RDB into the form that another server loads, naming what that one cannot hold
+    Convert(convert::Options),
 }
 
 /// What a tool found or did, in both output forms.
@@ -102,6 +107,7 @@ impl Tool {
             Tool::Restore(options) => restore::run(options, console),
             Tool::Salvage(options) => salvage::run(options, console),
             Tool::Backup(options) => backup::run(options, console),
+            Tool::Convert(options) => convert::run(options, console),
         }
     }
 }

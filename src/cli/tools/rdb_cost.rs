@@ -22,6 +22,8 @@ pub struct RdbCost {
     readable_behind: Option<u64>,
     /// Every record decodes, so the damage may be in any of them.
     is_unlocated: bool,
+    /// As one stream, in which nothing can be found behind damage.
+    is_compressed: bool,
 }
 
 impl RdbCost {
@@ -32,7 +34,9 @@ impl RdbCost {
             Err(error) if matches!(error.problem(), Problem::Checksum { .. }) => {
                 cost.is_unlocated = true;
             }
-            _ if size <= SEARCHED_BYTES_MAX => cost.search(file, commands_may_follow)?,
+            _ if !cost.is_compressed && size <= SEARCHED_BYTES_MAX => {
+                cost.search(file, commands_may_follow)?
+            }
             _ => {}
         }
         Ok(cost)
@@ -40,6 +44,7 @@ impl RdbCost {
 
     fn count_before(&mut self, file: &Arc<dyn File>) -> rdb::Result<()> {
         let mut reader = Reader::new(buffered(file), true)?;
+        self.is_compressed = reader.compression().is_some();
         while let Some(record) = reader.next_record()? {
             match record {
                 // Zeroed bytes read as any number of these.

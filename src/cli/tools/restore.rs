@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::data_set::{DataSet, refuse_existing};
+use super::data_set::DataSet;
 use super::log_files::{EARLY_ZEROS, LogFiles, buffered, is_snapshot};
 use super::moment::{Moment, show_time};
+use super::new_file::refuse_existing;
 use super::{Console, Report, ToolError};
 use crate::codec::rdb;
 use crate::io::{File, Open};

@@ -7,6 +7,7 @@ use super::error::{Error, Result};
 use super::format::{FieldTtls, Layout, Packing, module_data};
 use super::input::{Input, StringHead};
 use super::packed::{Element, Elements, Parsed};
+use super::templates::Templates;
 use crate::base::number::parse_f64;
 use crate::types::text::CHUNK_BYTES;
 use crate::types::{Draft, Hash, List, Rope, Set, Text, Value, ValueRef, ZSet};
@@ -39,10 +40,22 @@ impl Decoded<'_> {
     }
 }
 
+/// What a value needs from the rest of its file, and leaves for its reader.
+#[derive(Clone, Default)]
+pub struct Context {
+    pub templates: Templates,
+    /// The length that the last stream claimed, if it has fewer entries.
+    pub overstated_len: Option<u64>,
+}
+
 #[inline]
-pub fn read_value<R: BufRead>(input: &mut Input<R>, layout: Layout) -> Result<Decoded<'_>> {
+pub fn read_value<'a, R: BufRead>(
+    input: &'a mut Input<R>,
+    layout: Layout,
+    context: &mut Context,
+) -> Result<Decoded<'a>> {
     if layout != Layout::String {
-        return read_owned(input, layout).map(Decoded::Owned);
+        return read_owned(input, layout, context).map(Decoded::Owned);
     }
     match input.string_head()? {
         head @ (StringHead::Raw { len } | StringHead::Lzf { len, .. })
@@ -55,7 +68,11 @@ pub fn read_value<R: BufRead>(input: &mut Input<R>, layout: Layout) -> Result<De
 }
 
 #[inline(never)]
-fn read_owned<R: BufRead>(input: &mut Input<R>, layout: Layout) -> Result<Value> {
+fn read_owned<R: BufRead>(
+    input: &mut Input<R>,
+    layout: Layout,
+    context: &mut Context,
+) -> Result<Value> {
     match layout {
         Layout::String => {
             let head = input.string_head()?;
@@ -90,7 +107,14 @@ fn read_owned<R: BufRead>(input: &mut Input<R>, layout: Layout) -> Result<Value>
             }
             packed(input, Packing::Listpack, add_packed_field_with_ttl).map(Draft::into_value)
         }
-        Layout::Stream { revision } => Ok(Value::Stream(Box::new(read_stream(input, revision)?))),
+        Layout::TemplatedHash { inline, packed } => {
+            context.templates.read_hash(input, inline, packed).map(Draft::into_value)
+        }
+        Layout::Stream { revision } => {
+            let (stream, stated_len) = read_stream(input, revision)?;
+            context.overstated_len = Some(stated_len).filter(|&len| len != stream.len() as u64);
+            Ok(Value::Stream(Box::new(stream)))
+        }
         Layout::Module => Err(Error::new(input.offset(), module_data(input.length()?))),
     }
 }
@@ -244,7 +268,7 @@ fn add_packed_field_with_ttl(
     expire_field(hash, &name, Some(rest.integer()? as u64).filter(|&ms| ms != 0))
 }
 
-fn add_field(hash: &mut Draft<Hash>, name: &[u8], value: &[u8]) -> Parsed<()> {
+pub fn add_field(hash: &mut Draft<Hash>, name: &[u8], value: &[u8]) -> Parsed<()> {
     hash.edit().insert(name, value).then_some(()).ok_or("a hash field appears twice")
 }
 

@@ -15,16 +15,18 @@ use crate::types::stream::{Delivery, GroupBuilder, History, StreamBuilder, Strea
 /// Field names up to this size may be repeated for each entry of a node.
 const REPEATED_NAME_BYTES_MAX: usize = 256;
 
-pub fn read_stream<R: BufRead>(input: &mut Input<R>, revision: u8) -> Result<Stream> {
-    let mut builder = StreamBuilder::default();
+/// Also returns the length that the file states. In some old files that counts deleted entries.
+pub fn read_stream<R: BufRead>(input: &mut Input<R>, revision: u8) -> Result<(Stream, u64)> {
+    let (mut builder, mut entry_count) = (StreamBuilder::default(), 0);
     for _ in 0..input.length()? {
         let offset = input.offset();
         let base_id = input.string()?.try_into().map_err(|_| "a stream node's key is not an ID");
         let base_id = StreamId::from_bits(u128::from_be_bytes(at(offset, base_id)?));
-        at(offset, add_node(&mut builder, base_id, input.string()?))?;
+        entry_count += at(offset, add_node(&mut builder, base_id, input.string()?))?;
     }
     let offset = input.offset();
-    let len = input.length()?;
+    let stated_len = input.length()?;
+    let len = stated_len.min(entry_count);
     let mut history =
         History { last_id: read_id(input)?, entries_added: len, ..History::default() };
     if revision >= 2 {
@@ -41,7 +43,7 @@ pub fn read_stream<R: BufRead>(input: &mut Input<R>, revision: u8) -> Result<Str
         expect_none(input, "a stream with idempotent producers")?;
         let _statistics = (input.length()?, input.length()?);
     }
-    Ok(stream)
+    Ok((stream, stated_len))
 }
 
 /// Reads the count of something that a stream here cannot hold.
@@ -53,9 +55,11 @@ fn expect_none<R: BufRead>(input: &mut Input<R>, what: &str) -> Result<()> {
     }
 }
 
-fn add_node(builder: &mut StreamBuilder, base_id: StreamId, listpack: &[u8]) -> Parsed<()> {
+/// Returns how many entries it has.
+fn add_node(builder: &mut StreamBuilder, base_id: StreamId, listpack: &[u8]) -> Parsed<u64> {
     let mut elements = Elements::new(Packing::Listpack, listpack)?;
     let (mut live, mut deleted) = (elements.integer()?, elements.integer()?);
+    let entry_count = live as u64;
     let name_count = elements.integer()?;
     let (mut names, mut body) = (Vec::new(), Vec::new());
     take_strings(&mut elements, name_count, &mut names)?;
@@ -86,7 +90,9 @@ fn add_node(builder: &mut StreamBuilder, base_id: StreamId, listpack: &[u8]) -> 
         }
         builder.push(id, names.iter().zip(&body).map(|(name, value)| (&**name, &**value)))?;
     }
-    (live == 0 && deleted == 0).then_some(()).ok_or("wrong count of entries in a stream node")
+    (live == 0 && deleted == 0)
+        .then_some(entry_count)
+        .ok_or("wrong count of entries in a stream node")
 }
 
 fn take_strings<'a>(from: &mut Elements<'a>, count: i64, out: &mut Vec<Spelled<'a>>) -> Parsed<()> {

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::encode_stream::{NodeEncoder, StreamTail};
-use super::format::{STRING_BYTES_MAX, prefix, type_byte};
+use super::format::{Dialect, STRING_BYTES_MAX, prefix, type_byte};
 use super::lzf::{BLOCK_BYTES_MAX, Compressor};
 use super::output::{Item, Output, Source, blocks, earliest_field_expiry_ms};
 use crate::base::number::parse_i64;
@@ -20,16 +20,37 @@ const NOISE_SAMPLE_INTERVAL: u64 = 13;
 const SHORT_BYTES_MAX: usize = 512;
 
 pub struct ValueEncoder {
+    pub dialect: Dialect,
     compressor: Option<Compressor>,
     strings_since_saving: u64,
 }
 
 impl ValueEncoder {
-    pub fn new(compress: bool) -> Self {
-        ValueEncoder { compressor: compress.then(Compressor::default), strings_since_saving: 0 }
+    pub fn new(dialect: Dialect, compress: bool) -> Self {
+        let compressor = compress.then(Compressor::default);
+        ValueEncoder { dialect, compressor, strings_since_saving: 0 }
     }
 
-    /// What follows the key, in the layout of [`type_byte_of`].
+    #[inline]
+    pub fn type_byte(&self, value: ValueRef) -> u8 {
+        match value {
+            ValueRef::Text(_) => type_byte::STRING,
+            ValueRef::List(_) => type_byte::LIST,
+            ValueRef::Set(_) => type_byte::SET,
+            ValueRef::ZSet(_) => type_byte::ZSET,
+            ValueRef::Hash(hash) if hash.next_expiry_ms().is_none() => type_byte::HASH,
+            ValueRef::Hash(_) if self.dialect == Dialect::Valkey9 => {
+                type_byte::VALKEY_HASH_WITH_TTLS
+            }
+            ValueRef::Hash(_) => type_byte::HASH_WITH_TTLS,
+            ValueRef::Stream(_) if self.dialect.has_active_times() => {
+                type_byte::STREAM_WITH_ACTIVITY
+            }
+            ValueRef::Stream(_) => type_byte::STREAM,
+        }
+    }
+
+    /// What follows the key, in the layout of [`Self::type_byte`].
     #[inline]
     pub fn value(&mut self, out: &mut Output, source: Source) -> io::Result<()> {
         match source.value() {
@@ -46,6 +67,9 @@ impl ValueEncoder {
         let (mut compressed, mut stream_tail) = (false, None);
         // A stored time of zero or less would read back as no TTL.
         let earliest_ms = earliest_field_expiry_ms(source.value()).map(|ms| ms.max(1));
+        // Redis puts each TTL before its field, counted from the earliest. Valkey puts it after.
+        let has_trailing_ttls = earliest_ms.is_some() && self.dialect == Dialect::Valkey9;
+        let earliest_ms = earliest_ms.filter(|_| !has_trailing_ttls);
         match source.value() {
             ValueRef::Text(text) => compressed = self.long_string_head(out, text),
             ValueRef::Stream(stream) => {
@@ -57,7 +81,7 @@ impl ValueEncoder {
                 put_length(out.buffer, collection.len() as u64);
             }
         }
-        let mut nodes = NodeEncoder::default();
+        let mut nodes = NodeEncoder::new(self.dialect);
         source.walk(|item| match item {
             Item::Block(block) => self.block(out, block, compressed),
             Item::Element(element) => self.string(out, element),
@@ -72,7 +96,11 @@ impl ValueEncoder {
                     put_length(out.buffer, expiry_ms.map_or(0, distance));
                 }
                 self.string(out, name)?;
-                self.string(out, value)
+                self.string(out, value)?;
+                if has_trailing_ttls {
+                    out.buffer.extend(expiry_ms.map_or(-1, |ms| ms.max(1)).to_le_bytes());
+                }
+                Ok(())
             }
             Item::Node(node) => {
                 self.string(out, &node.base_id().to_bits().to_be_bytes())?;
@@ -143,19 +171,6 @@ impl ValueEncoder {
             Some(compressor) if compressed => out.put(compressor.compress_always(block)),
             _ => out.put(block),
         }
-    }
-}
-
-#[inline]
-pub fn type_byte_of(value: ValueRef) -> u8 {
-    match value {
-        ValueRef::Text(_) => type_byte::STRING,
-        ValueRef::List(_) => type_byte::LIST,
-        ValueRef::Set(_) => type_byte::SET,
-        ValueRef::ZSet(_) => type_byte::ZSET,
-        ValueRef::Hash(hash) if hash.next_expiry_ms().is_some() => type_byte::HASH_WITH_TTLS,
-        ValueRef::Hash(_) => type_byte::HASH,
-        ValueRef::Stream(_) => type_byte::STREAM,
     }
 }
 

@@ -3,18 +3,21 @@
 use std::io;
 
 use super::encode::{ValueEncoder, put_length};
-use super::format::stream_flag;
+use super::format::{Dialect, stream_flag};
 use super::output::Output;
 use super::packed::ListpackWriter;
 use crate::types::Stream;
 use crate::types::stream::{Entry, Group, History, Name, Node, OrderedMap, StreamId};
 
-#[derive(Default)]
 pub struct NodeEncoder {
     packed: ListpackWriter,
 }
 
 impl NodeEncoder {
+    pub fn new(dialect: Dialect) -> Self {
+        NodeEncoder { packed: ListpackWriter::new(dialect) }
+    }
+
     /// The listpack begins with the counts of live and deleted entries and the first entry's field
     /// names, which later entries with the same names leave out.
     pub fn listpack(&mut self, node: &Node) -> &[u8] {
@@ -95,6 +98,9 @@ fn put_group(encoder: &mut ValueEncoder, out: &mut Output, group: &Group) -> io:
     for (name, consumer) in group.consumers().iter() {
         encoder.string(out, name)?;
         out.buffer.extend(consumer.seen_ms.to_le_bytes());
+        if encoder.dialect.has_active_times() {
+            out.buffer.extend(consumer.active_ms.to_le_bytes());
+        }
         put_length(out.buffer, consumer.pending_len() as u64);
         for id in consumer.pending_from(StreamId::MIN) {
             out.put(&id.to_bits().to_be_bytes())?;

@@ -4,15 +4,21 @@ use std::io::{self, Write};
 
 use super::checksum::Checksum;
 use super::commands;
-use super::encode::{ValueEncoder, put_length, type_byte_of};
-use super::format::{Version, opcode};
+use super::encode::{ValueEncoder, put_length};
+use super::format::{Dialect, opcode};
 use super::output::{Output, Source, in_memory};
+use super::reader::Usage;
 use crate::base::number::format_int;
 use crate::types::{Value, ValueRef};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
+    /// In [`Dialect::Common`].
     Rdb {
+        compress: bool,
+    },
+    RdbIn {
+        dialect: Dialect,
         compress: bool,
     },
     /// RESP commands that rebuild the data. Records that only an RDB has are left out.
@@ -27,16 +33,18 @@ pub struct Encoder {
 
 impl Encoder {
     pub fn new(format: Format) -> Self {
-        match format {
-            Format::Rdb { compress } => Encoder { rdb: Some(ValueEncoder::new(compress)) },
-            Format::Commands => Encoder { rdb: None },
-        }
+        let rdb = match format {
+            Format::Rdb { compress } => Some(ValueEncoder::new(Dialect::Common, compress)),
+            Format::RdbIn { dialect, compress } => Some(ValueEncoder::new(dialect, compress)),
+            Format::Commands => None,
+        };
+        Encoder { rdb }
     }
 
     /// `field_ttls` says whether any hash that follows has a field with a TTL.
     pub fn header(&self, out: &mut Vec<u8>, field_ttls: bool) {
-        if self.rdb.is_some() {
-            out.extend_from_slice(Version::to_write(field_ttls).magic().as_bytes());
+        if let Some(rdb) = &self.rdb {
+            out.extend_from_slice(rdb.dialect.version(field_ttls).magic().as_bytes());
         }
     }
 
@@ -73,6 +81,18 @@ impl Encoder {
             out.push(opcode::RESIZE_DB);
             put_length(out, keys);
             put_length(out, expiring);
+        }
+    }
+
+    /// Describes the entry that follows.
+    pub fn usage(&self, out: &mut Vec<u8>, usage: Usage) {
+        match usage {
+            _ if self.rdb.is_none() => {}
+            Usage::Idle { seconds } => {
+                out.push(opcode::IDLE);
+                put_length(out, seconds);
+            }
+            Usage::Frequency(frequency) => out.extend([opcode::FREQUENCY, frequency]),
         }
     }
 
@@ -127,7 +147,7 @@ impl Encoder {
             out.buffer.push(opcode::EXPIRY_MS);
             out.buffer.extend(expiry_ms.to_le_bytes());
         }
-        out.buffer.push(type_byte_of(source.value()));
+        out.buffer.push(rdb.type_byte(source.value()));
         rdb.string(out, key)?;
         rdb.value(out, source)
     }

@@ -4,6 +4,7 @@ use super::error::Problem;
 
 /// Bytes that begin a record other than a key.
 pub mod opcode {
+    pub const HASH_TEMPLATE: u8 = 242;
     pub const SLOT_INFO: u8 = 244;
     pub const FUNCTION: u8 = 245;
     pub const MODULE_AUX: u8 = 247;
@@ -25,6 +26,8 @@ pub mod type_byte {
     pub const HASH: u8 = 4;
     pub const ZSET: u8 = 5;
     pub const STREAM: u8 = 19;
+    pub const STREAM_WITH_ACTIVITY: u8 = 21;
+    pub const VALKEY_HASH_WITH_TTLS: u8 = 22;
     pub const HASH_WITH_TTLS: u8 = 24;
 }
 
@@ -49,6 +52,33 @@ pub mod stream_flag {
 pub const STRING_BYTES_MAX: u64 = u32::MAX as u64;
 
 const VALKEY_VERSION: u16 = 80;
+const VALKEY_VERSION_MAX: u16 = 81;
+
+/// Whose form an RDB is written in, where the servers differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    /// Version 10, which every server loads, unless a hash field has a TTL: then 12, for Redis only.
+    Common,
+    /// Version 12.
+    Redis8,
+    /// `VALKEY080`, which neither Redis nor Valkey 8 loads.
+    Valkey9,
+}
+
+impl Dialect {
+    pub(super) fn version(self, field_ttls: bool) -> Version {
+        match self {
+            Dialect::Common => Version::to_write(field_ttls),
+            Dialect::Redis8 => Version::to_write(true),
+            Dialect::Valkey9 => Version(VALKEY_VERSION),
+        }
+    }
+
+    /// Whether a stream's consumers keep the time at which they were last active.
+    pub fn has_active_times(self) -> bool {
+        self != Dialect::Common
+    }
+}
 
 /// The number in a file's magic or a payload's trailer. Valkey counts on from 80.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +92,7 @@ impl Version {
 
     /// Later Redis versions pass: they add type bytes, which are refused one by one.
     pub fn from_number(number: u16) -> Option<Version> {
-        (1..=VALKEY_VERSION).contains(&number).then_some(Version(number))
+        (1..=VALKEY_VERSION_MAX).contains(&number).then_some(Version(number))
     }
 
     pub fn from_magic(magic: &[u8; 9]) -> Result<Version, Problem> {
@@ -88,6 +118,10 @@ impl Version {
 
     pub fn has_checksum(self) -> bool {
         self.0 >= 5
+    }
+
+    pub fn has_templates(self) -> bool {
+        self.0 >= 15 && !self.is_valkey()
     }
 
     fn is_valkey(self) -> bool {
@@ -138,6 +172,11 @@ pub enum Layout {
     PackedHashWithTtls {
         earliest: bool,
     },
+    /// Values for the names of a template: see [`super::templates::Templates::read_hash`].
+    TemplatedHash {
+        inline: bool,
+        packed: bool,
+    },
     Stream {
         revision: u8,
     },
@@ -167,8 +206,10 @@ impl Layout {
             18 => Layout::Quicklist { containers: true },
             type_byte::STREAM => Layout::Stream { revision: 2 },
             20 => Layout::PackedSet(Packing::Listpack),
-            21 => Layout::Stream { revision: 3 },
-            22 if version.is_valkey() => Layout::Hash(FieldTtls::Trailing),
+            type_byte::STREAM_WITH_ACTIVITY => Layout::Stream { revision: 3 },
+            type_byte::VALKEY_HASH_WITH_TTLS if version.is_valkey() => {
+                Layout::Hash(FieldTtls::Trailing)
+            }
             _ if version.is_valkey() => return None,
             22 => Layout::Hash(FieldTtls::Absolute),
             23 => Layout::PackedHashWithTtls { earliest: false },
@@ -176,6 +217,9 @@ impl Layout {
             25 => Layout::PackedHashWithTtls { earliest: true },
             26 => Layout::Stream { revision: 4 },
             27 => Layout::Stream { revision: 5 },
+            29..=32 if version.has_templates() => {
+                Layout::TemplatedHash { inline: type_byte % 2 == 1, packed: type_byte <= 30 }
+            }
             _ => return None,
         })
     }
@@ -186,6 +230,14 @@ pub fn unknown_type(byte: u8, version: Version) -> Problem {
     let meaning = match byte {
         246 => " (a function library of a Redis 7.0 release candidate)",
         243 if version.is_valkey() => " (a cluster slot import in progress)",
+        23 if version.is_valkey() => " (a path hash)",
+        _ if version.is_valkey() => "",
+        243 if version.0 >= 13 => " (a module's metadata for a key)",
+        28 if version.0 >= 14 => " (an array)",
+        33 if version.0 >= 16 => " (a roaring bitmap)",
+        34 | 35 if version.0 >= 17 => " (a set whose members have TTLs)",
+        36 if version.0 >= 17 => " (a rate limiter)",
+        241 if version.0 >= 17 => " (a key's protection from eviction)",
         _ => "",
     };
     Problem::Unsupported(format!("type {byte}{meaning} of {}", version.magic()))

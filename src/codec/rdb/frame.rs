@@ -20,13 +20,7 @@ pub struct Run {
 impl Run {
     /// Yields the entries just as the file's reader would have.
     pub fn reader(&self) -> Reader<&[u8]> {
-        Reader {
-            input: Input::new(&self.bytes[..], self.offset, None),
-            version: self.version,
-            db: self.db,
-            end_offset: Some(self.offset + self.bytes.len() as u64),
-            key: Vec::new(),
-        }
+        Reader::of_part(&self.bytes, self.offset, self.version, self.db)
     }
 }
 
@@ -77,7 +71,10 @@ pub(super) fn shape(layout: Layout) -> Option<(&'static [Part], &'static [Part])
         Layout::Hash(FieldTtls::Absolute) => (&[], &[Length, String, String]),
         Layout::Hash(FieldTtls::Relative) => (&[EightBytes], &[Length, String, String]),
         Layout::Hash(FieldTtls::Trailing) => (&[], &[String, String, EightBytes]),
-        Layout::ZSet { binary_scores: false } | Layout::Stream { .. } | Layout::Module => {
+        Layout::ZSet { binary_scores: false }
+        | Layout::TemplatedHash { .. }
+        | Layout::Stream { .. }
+        | Layout::Module => {
             return None;
         }
     })

@@ -1,6 +1,6 @@
 //! Lengths and strings from a buffered source, with the offset and checksum kept on the way.
 
-use std::io::{BufRead, ErrorKind};
+use std::io::{self, BufRead, ErrorKind};
 
 use super::checksum::Checksum;
 use super::error::{Error, Problem, Result};
@@ -39,6 +39,21 @@ impl<R: BufRead> Input<R> {
         Input { source, window_offset: offset, window_len: 0, used: 0, checksum, joined, expanded }
     }
 
+    pub fn source(&self) -> &R {
+        &self.source
+    }
+
+    /// Goes on with what `wrap` makes of the rest of the source.
+    pub fn map_source<S: BufRead>(mut self, wrap: impl FnOnce(R) -> S) -> Result<Input<S>> {
+        self.settle()?;
+        Ok(Input::new(wrap(self.source), self.window_offset, self.checksum))
+    }
+
+    pub fn into_source(mut self) -> Result<R> {
+        self.settle()?;
+        Ok(self.source)
+    }
+
     #[inline]
     pub fn offset(&self) -> u64 {
         self.window_offset + self.used as u64
@@ -66,10 +81,19 @@ impl<R: BufRead> Input<R> {
                 Ok([]) => return Err(Error::new(self.window_offset, Problem::Truncated)),
                 Ok(window) => self.window_len = window.len(),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(Error::new(self.window_offset, Problem::Io(error))),
+                Err(error) => return Err(source_error(self.window_offset, error)),
             }
         }
         Ok(&fill(&mut self.source, self.window_offset)?[self.used..self.window_len])
+    }
+
+    /// Whether the source has ended.
+    pub fn is_at_end(&mut self) -> Result<bool> {
+        self.settle()?;
+        match self.source.fill_buf() {
+            Ok(rest) => Ok(rest.is_empty()),
+            Err(error) => Err(source_error(self.window_offset, error)),
+        }
     }
 
     /// Hands over the next `len` bytes as they arrive.
@@ -211,5 +235,11 @@ impl<R: BufRead> Input<R> {
 
 #[inline(always)]
 fn fill(source: &mut impl BufRead, offset: u64) -> Result<&[u8]> {
-    source.fill_buf().map_err(|error| Error::new(offset, Problem::Io(error)))
+    source.fill_buf().map_err(|error| source_error(offset, error))
+}
+
+/// A source that decompresses knows more than that a read failed.
+#[cold]
+fn source_error(offset: u64, error: io::Error) -> Error {
+    Error::new(offset, error.downcast().unwrap_or_else(Problem::Io))
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use super::format::Packing;
+use super::format::{Dialect, Packing};
 use crate::base::number::{Formatted, format_int, parse_i64};
 
 /// The error says what is wrong; the caller knows where.
@@ -208,13 +208,22 @@ fn sign_extend(value: u64, bits: usize) -> i64 {
 }
 
 /// Builds listpacks, one after another, in one allocation.
-#[derive(Default)]
 pub struct ListpackWriter {
     bytes: Vec<u8>,
     count: usize,
+    /// The element sizes from which the trailer takes a further byte.
+    trailer_steps: [usize; 4],
 }
 
 impl ListpackWriter {
+    pub fn new(dialect: Dialect) -> Self {
+        // Redis moves to the next width one value early from two bytes on, and expects the same.
+        // Valkey 9.1 does not, so no encoding of those three sizes suits both.
+        let early = usize::from(dialect != Dialect::Valkey9);
+        let trailer_steps = [1 << 7, (1 << 14) - early, (1 << 21) - early, (1 << 28) - early];
+        ListpackWriter { bytes: Vec::new(), count: 0, trailer_steps }
+    }
+
     pub fn begin(&mut self) {
         self.bytes.clear();
         self.bytes.resize(LISTPACK_HEADER_BYTES, 0);
@@ -252,9 +261,7 @@ impl ListpackWriter {
 
     fn end_element(&mut self, start: usize) {
         let len = self.bytes.len() - start;
-        // Redis moves to the next width one value early from two bytes on, and expects the same.
-        // Valkey 9.1 does not, so no encoding of those three sizes suits both.
-        let groups = 1 + [128, 16_383, 2_097_151, 268_435_455].partition_point(|&from| from <= len);
+        let groups = 1 + self.trailer_steps.partition_point(|&from| from <= len);
         self.bytes.push((len >> (7 * (groups - 1))) as u8);
         self.bytes.extend((0..groups - 1).rev().map(|group| (len >> (7 * group)) as u8 | 0x80));
         self.count += 1;
@@ -286,10 +293,11 @@ mod tests {
         let mut texts: Vec<Vec<u8>> = integers.map(|value| value.to_string().into()).collect();
         let lens = [0, 63, 64, 125, 126, 4095, 4096, 16_377, 16_378, 16_379, 2_097_146];
         texts.extend(lens.map(|len| vec![b'x'; len]));
-        let mut listpack = ListpackWriter::default();
-        listpack.begin();
-        texts.iter().for_each(|text| listpack.push(text));
-        assert!(read(Packing::Listpack, listpack.finish()) == Ok(texts));
+        for mut listpack in [Dialect::Common, Dialect::Valkey9].map(ListpackWriter::new) {
+            listpack.begin();
+            texts.iter().for_each(|text| listpack.push(text));
+            assert!(read(Packing::Listpack, listpack.finish()).unwrap() == texts);
+        }
     }
 
     #[test]

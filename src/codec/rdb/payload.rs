@@ -1,10 +1,10 @@
 //! The payloads of DUMP and FUNCTION DUMP: RDB records, a two-byte version and a checksum.
 
 use super::checksum::Checksum;
-use super::decode::{Decoded, read_value};
-use super::encode::{ValueEncoder, type_byte_of};
+use super::decode::{Context, Decoded, read_value};
+use super::encode::ValueEncoder;
 use super::encoder::{Encoder, Format};
-use super::format::{Layout, Version, opcode};
+use super::format::{Dialect, Layout, Version, opcode};
 use super::input::Input;
 use super::output::{Source, earliest_field_expiry_ms, in_memory};
 use crate::types::{Rope, Value, ValueRef};
@@ -18,8 +18,9 @@ pub enum PayloadError {
 }
 
 pub fn dump_value(value: ValueRef, compress: bool) -> Vec<u8> {
-    let mut payload = vec![type_byte_of(value)];
-    in_memory(&mut payload, |out| ValueEncoder::new(compress).value(out, Source::Borrowed(value)));
+    let mut encoder = ValueEncoder::new(Dialect::Common, compress);
+    let mut payload = vec![encoder.type_byte(value)];
+    in_memory(&mut payload, |out| encoder.value(out, Source::Borrowed(value)));
     seal(payload, Version::to_write(earliest_field_expiry_ms(value).is_some()))
 }
 
@@ -27,7 +28,10 @@ pub fn restore_value(payload: &[u8]) -> Result<Value, PayloadError> {
     let (body, version) = unseal(payload).ok_or(PayloadError::Seal)?;
     let mut input = Input::new(body, 0, None);
     let layout = input.byte().ok().and_then(|type_byte| Layout::of(type_byte, version));
-    match read_value(&mut input, layout.ok_or(PayloadError::Format)?) {
+    let mut context = Context::default();
+    match read_value(&mut input, layout.ok_or(PayloadError::Format)?, &mut context) {
+        // A reply has no room for a warning.
+        Ok(_) if context.overstated_len.is_some() => Err(PayloadError::Format),
         Ok(Decoded::Flat(bytes)) => Ok(Value::Text(Rope::from(bytes))),
         Ok(decoded) if decoded.is_empty_collection() => Err(PayloadError::Format),
         Ok(Decoded::Owned(value)) => Ok(value),

@@ -3,8 +3,9 @@
 use std::io::BufRead;
 
 use super::checksum::Checksum;
-use super::decode::{Decoded, read_value};
-use super::error::{Error, Problem, Result};
+use super::decode::{Context, Decoded, read_value};
+use super::envelope::{Compression, Contents, ENVELOPE_BYTES};
+use super::error::{Error, Problem, Result, printable_key};
 use super::format::{Layout, Version, module_data, opcode, unknown_type};
 use super::input::Input;
 
@@ -31,6 +32,21 @@ pub struct Entry<'a> {
     pub value: Decoded<'a>,
     pub expiry_ms: Option<i64>,
     pub usage: Option<Usage>,
+    overstated_len: Option<u64>,
+}
+
+impl Entry<'_> {
+    /// What was wrong with the value and has been corrected.
+    #[inline]
+    pub fn warning(&self) -> Option<String> {
+        self.overstated_len.map(|stated| {
+            let (key, db, len) = (printable_key(self.key), self.db, self.value.as_ref().len());
+            format!(
+                "the stream \"{key}\" in database {db} states {stated} entries and has {len}: \
+                 its length was corrected"
+            )
+        })
+    }
 }
 
 /// What the eviction policy of the saving server knew of a key.
@@ -67,20 +83,57 @@ impl Lead {
 
 /// After the last record the source stands at the first byte past the RDB, so pass it by
 /// reference to read on from there.
-pub struct Reader<R> {
-    pub(super) input: Input<R>,
+pub struct Reader<R: BufRead> {
+    pub(super) input: Input<Contents<R>>,
     pub(super) version: Version,
     pub(super) db: u64,
     /// Where the records end, once that is known.
     pub(super) end_offset: Option<u64>,
-    pub(super) key: Vec<u8>,
+    key: Vec<u8>,
+    pub(super) context: Context,
+}
+
+impl<'a> Reader<&'a [u8]> {
+    /// Reads `records`, which stand at `offset` in a file.
+    pub(super) fn of_part(records: &'a [u8], offset: u64, version: Version, db: u64) -> Self {
+        let input = Input::new(Contents::Plain(records), offset, None);
+        let end_offset = Some(offset + records.len() as u64);
+        Reader { input, version, db, end_offset, key: Vec::new(), context: Context::default() }
+    }
 }
 
 impl<R: BufRead> Reader<R> {
     pub fn new(source: R, verify_checksum: bool) -> Result<Self> {
         let mut input = Input::new(source, 0, verify_checksum.then(Checksum::default));
-        let version = Version::from_magic(&input.array()?).map_err(|why| Error::new(0, why))?;
-        Ok(Reader { input, version, db: 0, end_offset: None, key: Vec::new() })
+        let (head, at_start) = (input.array::<ENVELOPE_BYTES>()?, |why| Error::new(0, why));
+        let (input, magic) = match Compression::of(&head).map_err(at_start)? {
+            // The frame has its own checksums, and Valkey disregards the RDB's.
+            Some(compression) => {
+                let contents = Contents::compressed(input.into_source()?, compression);
+                let mut input = Input::new(contents, 0, None);
+                let magic = input.array()?;
+                (input, magic)
+            }
+            None => {
+                let mut magic = [0; 9];
+                magic[..ENVELOPE_BYTES].copy_from_slice(&head);
+                magic[ENVELOPE_BYTES..].copy_from_slice(&input.array::<2>()?);
+                (input.map_source(Contents::Plain)?, magic)
+            }
+        };
+        let version = Version::from_magic(&magic).map_err(at_start)?;
+        let (key, context) = Default::default();
+        Ok(Reader { input, version, db: 0, end_offset: None, key, context })
+    }
+
+    /// How the RDB is compressed as a whole, if it is.
+    pub fn compression(&self) -> Option<Compression> {
+        self.input.source().compression().map(|(compression, _)| compression)
+    }
+
+    /// Bytes taken from the source so far. Offsets count those of the RDB, which may be more.
+    pub fn source_bytes(&self) -> u64 {
+        self.input.source().compression().map_or(self.offset(), |(_, bytes)| bytes)
     }
 
     /// The first nine bytes, such as "REDIS0010".
@@ -88,7 +141,7 @@ impl<R: BufRead> Reader<R> {
         self.version.magic()
     }
 
-    /// Bytes read so far.
+    /// Bytes of the RDB read so far.
     pub fn offset(&self) -> u64 {
         self.input.offset()
     }
@@ -102,6 +155,9 @@ impl<R: BufRead> Reader<R> {
             match lead.byte {
                 opcode::SELECT_DB => self.db = self.input.length()?,
                 opcode::SLOT_INFO => (0..3).try_for_each(|_| self.input.length().map(drop))?,
+                opcode::HASH_TEMPLATE if self.version.has_templates() => {
+                    self.context.templates.define(&mut self.input)?;
+                }
                 opcode::END => self.read_footer()?,
                 opcode::AUX => {
                     self.input.string_into(&mut self.key)?;
@@ -128,8 +184,11 @@ impl<R: BufRead> Reader<R> {
         };
         self.input.string_into(&mut self.key)?;
         let key = &self.key;
-        let value = read_value(&mut self.input, layout).map_err(|error| error.in_key(key))?;
-        Ok(Entry { offset, db: self.db, key, value, expiry_ms: lead.expiry_ms, usage: lead.usage })
+        let value = read_value(&mut self.input, layout, &mut self.context)
+            .map_err(|error| error.in_key(key))?;
+        let (Lead { expiry_ms, usage, .. }, overstated_len) =
+            (lead, self.context.overstated_len.take());
+        Ok(Entry { offset, db: self.db, key, value, expiry_ms, usage, overstated_len })
     }
 
     fn read_footer(&mut self) -> Result<()> {
@@ -142,14 +201,20 @@ impl<R: BufRead> Reader<R> {
                 return Err(Error::new(offset, Problem::Checksum { stored, computed }));
             }
         }
+        if self.compression().is_some() && !self.input.is_at_end()? {
+            return Err(Error::damaged(
+                self.offset(),
+                "the compressed stream goes on after the RDB",
+            ));
+        }
         self.end_offset = Some(self.offset());
         Ok(())
     }
 }
 
-/// Decodes a whole RDB, keeping nothing, and returns its length.
+/// Decodes a whole RDB, keeping nothing, and returns its length in the source.
 pub fn verify(source: impl BufRead) -> Result<u64> {
     let mut reader = Reader::new(source, true)?;
     while reader.next_record()?.is_some() {}
-    Ok(reader.offset())
+    Ok(reader.source_bytes())
 }

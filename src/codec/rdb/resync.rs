@@ -4,11 +4,12 @@
 //! reaches the file's own footer, or a long one that ends in more damage. A chain that ends in any
 //! other footer is an RDB that a user stored.
 
-use super::decode::read_value;
+use super::decode::{Context, read_value};
 use super::format::{Layout, Version, opcode};
 use super::frame::{Part, shape, skip};
 use super::input::Input;
 use super::reader::Lead;
+use super::templates::Templates;
 
 pub const MAGIC_BYTES: usize = 9;
 const CHECKSUM_BYTES: usize = 8;
@@ -42,6 +43,7 @@ pub struct Search<'a> {
     version: Version,
     commands_may_follow: bool,
     steps_left: u64,
+    context: Context,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,8 +62,15 @@ struct Chain {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(bytes: &'a [u8], version: Version, commands_may_follow: bool) -> Self {
-        Search { bytes, version, commands_may_follow, steps_left: 8 * bytes.len() as u64 + 4096 }
+    pub fn new(
+        bytes: &'a [u8],
+        version: Version,
+        commands_may_follow: bool,
+        templates: Templates,
+    ) -> Self {
+        let (steps_left, context) =
+            (8 * bytes.len() as u64 + 4096, Context { templates, overstated_len: None });
+        Search { bytes, version, commands_may_follow, steps_left, context }
     }
 
     /// The end of the file's own footer, if that is at `at`.
@@ -217,6 +226,11 @@ impl<'a> Search<'a> {
             opcode::SLOT_INFO => &[Part::Length; 3],
             opcode::FUNCTION => &[Part::String],
             opcode::AUX => &[Part::String; 2],
+            opcode::HASH_TEMPLATE if self.version.has_templates() => {
+                // An id, then names that are framed as a list's elements are.
+                input.length().ok()?;
+                return self.value_end(input, Layout::List);
+            }
             _ => return self.entry_end(input, Layout::of(byte, self.version)?),
         };
         skip(&mut input, parts).ok().map(|()| input.offset() as usize)
@@ -224,13 +238,17 @@ impl<'a> Search<'a> {
 
     fn entry_end(&mut self, mut input: Input<&[u8]>, layout: Layout) -> Option<usize> {
         skip(&mut input, &[Part::String]).ok()?;
+        self.value_end(input, layout)
+    }
+
+    fn value_end(&mut self, mut input: Input<&[u8]>, layout: Layout) -> Option<usize> {
         // One false start may not use up what the true one needs.
         let allowance = self.steps_left / 2;
         let Some((once, repeated)) = shape(layout) else {
             let start = input.offset() as usize;
             let end = self.bytes.len().min(start + allowance as usize);
             let mut value = Input::new(&self.bytes[start..end], 0, None);
-            let is_sound = read_value(&mut value, layout).is_ok();
+            let is_sound = read_value(&mut value, layout, &mut self.context).is_ok();
             self.spend(value.offset())?;
             return is_sound.then(|| start + value.offset() as usize);
         };

@@ -7,6 +7,7 @@ use super::format::{Version, opcode};
 use super::input::Input;
 use super::reader::{Lead, Reader, Record};
 use super::resync::{MAGIC_BYTES, Search, head_of, key_at};
+use super::templates::Templates;
 
 pub enum Find<'a> {
     /// The magic that the records are read by. It comes first.
@@ -19,6 +20,8 @@ pub enum Find<'a> {
         record: &'a [u8],
     },
     Function(&'a [u8]),
+    /// The record of a hash template, which the entries that use it cannot do without.
+    Template(&'a [u8]),
     /// How many keys the file says that a database has.
     Count {
         db: u64,
@@ -52,9 +55,20 @@ pub fn scavenge(
         let reason = "it does not start as an RDB".into();
         visit(Find::Gap(Gap { range: 0..at as u64, reason, keys: vec![], ends_by_search: false }));
     }
-    let [search, ruler] = [(); 2].map(|()| Search::new(bytes, version, commands_may_follow));
-    let mut walk =
-        Walk { bytes, unreadable, version, search, ruler, db: 0, is_db_guessed: false, visit };
+    let templates = leading_templates(&bytes[at..], version);
+    let [search, ruler] =
+        [(); 2].map(|()| Search::new(bytes, version, commands_may_follow, templates.clone()));
+    let mut walk = Walk {
+        bytes,
+        unreadable,
+        version,
+        search,
+        ruler,
+        templates: Templates::default(),
+        db: 0,
+        is_db_guessed: false,
+        visit,
+    };
     loop {
         if let Some(end) = walk.search.own_footer_end(at) {
             return Some(end as u64);
@@ -66,6 +80,16 @@ pub fn scavenge(
     }
 }
 
+/// Redis defines all templates before the first key.
+fn leading_templates(records: &[u8], version: Version) -> Templates {
+    let mut reader = Reader::of_part(records, 0, version, 0);
+    while version.has_templates()
+        && reader.next_record().is_ok_and(|record| !matches!(record, None | Some(Record::Entry(_))))
+    {
+    }
+    reader.context.templates
+}
+
 struct Walk<'a> {
     bytes: &'a [u8],
     unreadable: &'a [Range<u64>],
@@ -73,6 +97,8 @@ struct Walk<'a> {
     search: Search<'a>,
     /// Measures the records that are read, on a budget that no search can use up.
     ruler: Search<'a>,
+    /// Those that have been passed on.
+    templates: Templates,
     db: u64,
     is_db_guessed: bool,
     visit: &'a mut dyn FnMut(Find),
@@ -100,6 +126,7 @@ impl Walk<'_> {
         match byte {
             opcode::SELECT_DB => (self.db, self.is_db_guessed) = (input.length()?, false),
             opcode::SLOT_INFO => {}
+            opcode::HASH_TEMPLATE => self.pass_template(at, end)?,
             _ => self.decode(at, end)?,
         }
         Ok(end)
@@ -108,8 +135,8 @@ impl Walk<'_> {
     fn decode(&mut self, at: usize, end: usize) -> Result<(), Error> {
         let Walk { db, is_db_guessed, version, .. } = *self;
         let record = &self.bytes[at..end];
-        let input = Input::new(record, at as u64, None);
-        let mut reader = Reader { input, version, db, end_offset: None, key: Vec::new() };
+        let mut reader = Reader::of_part(record, at as u64, version, db);
+        reader.context.templates = self.templates.clone();
         match reader.next_record()? {
             Some(Record::Entry(entry)) if !entry.value.is_empty_collection() => {
                 (self.visit)(Find::Entry { db, is_db_guessed, key: entry.key, record });
@@ -119,6 +146,16 @@ impl Walk<'_> {
             _ => {}
         }
         Ok(())
+    }
+
+    /// Only for a template that is sound and new, so that what is found can be loaded.
+    fn pass_template(&mut self, at: usize, end: usize) -> Result<(), Error> {
+        let record = &self.bytes[at..end];
+        let mut reader = Reader::of_part(record, at as u64, self.version, self.db);
+        reader.context.templates = std::mem::take(&mut self.templates);
+        let outcome = reader.next_record().map(drop);
+        self.templates = reader.context.templates;
+        outcome.map(|()| (self.visit)(Find::Template(record)))
     }
 
     /// Reports the gap that starts at `bad`, and returns its end unless that is the file's.

@@ -216,10 +216,104 @@ fn type_22_is_chosen_by_the_magic() {
     assert_eq!(only_entry("VALKEY080", valkey), "f=v=Some(9) g=w=None");
     let packed = b"\x17\x01k\x0f\x0f\0\0\0\x03\0\x81f\x02\x81v\x02\x09\x01\xff";
     assert_eq!(only_entry("REDIS0012", packed), "f=v=Some(9)");
-    assert_eq!(
-        only_entry("VALKEY080", packed),
-        "at offset 9: type 23 of VALKEY080 is not supported"
-    );
+    assert_eq!(only_entry("VALKEY081", valkey), "f=v=Some(9) g=w=None");
+    assert!(only_entry("VALKEY080", packed).starts_with("at offset 9: type 23"));
+}
+
+#[test]
+fn every_dialect_reads_back_as_the_same_values() {
+    let read =
+        |format| entries(Reader::new(&file(format, &small_values())[..], true).unwrap(), true);
+    for dialect in [Dialect::Common, Dialect::Redis8, Dialect::Valkey9] {
+        assert_eq!(
+            read(Format::RdbIn { dialect, compress: true }).unwrap(),
+            read(COMPRESSED).unwrap()
+        );
+    }
+}
+
+const TEMPLATE_7: &[u8] = b"\xf2\x07\x02\x01a\x01b";
+/// A listpack of the id 7 and the values "x" and 5.
+const PACKED_VALUES: &[u8] = b"\x0e\x0e\0\0\0\x03\0\x07\x01\x81x\x02\x05\x01\xff";
+
+#[test]
+fn templated_hashes_load_in_every_form() {
+    let packed_names = b"\0\x0d\x0d\0\0\0\x02\0\x81a\x02\x81b\x02\xff";
+    let (counted_names, values) = (b"\x01\x02\x01a\x01b", b"\x01x\xc0\x05");
+    let forms: [[&[u8]; 3]; 6] = [
+        [b"\x1d\x01k", packed_names, PACKED_VALUES],
+        [b"\x1d\x01k", counted_names, PACKED_VALUES],
+        [TEMPLATE_7, b"\x1e\x01k", PACKED_VALUES],
+        [b"\x1f\x01k", packed_names, values],
+        [b"\x1f\x01k", counted_names, values],
+        [TEMPLATE_7, b"\x20\x01k\x07", values],
+    ];
+    for form in forms {
+        assert_eq!(only_entry("REDIS0015", &form.concat()), "a=x=None b=5=None");
+    }
+}
+
+#[test]
+fn templates_that_do_not_fit_are_refused() {
+    let cases: [([&[u8]; 3], &str); 7] = [
+        ([TEMPLATE_7, TEMPLATE_7, b""], "template appears twice"),
+        ([TEMPLATE_7, b"\x20\x01k\x08", b"\0\0"], "template is not defined"),
+        ([b"\xf2\x07\x00", b"", b""], "has no fields"),
+        ([b"\xf2\x07\x01\x01a", b"\x1e\x01k", PACKED_VALUES], "more values than"),
+        ([b"\xf2\x07\x03\x01a\x01b\x01c", b"\x1e\x01k", PACKED_VALUES], "element is missing"),
+        ([b"\xf2\x07\x02\x01a\x01a", b"\x1e\x01k", PACKED_VALUES], "field appears twice"),
+        ([b"\xf2\x07\x81\x7f\xff\xff\xff\xff\xff\xff\xff", b"", b""], "unknown length"),
+    ];
+    for (parts, expected) in cases {
+        let message = only_entry("REDIS0015", &parts.concat());
+        assert!(message.contains(expected), "{message}");
+    }
+}
+
+/// In Valkey's envelope, with LZ4 and with zstd.
+fn enveloped(rdb: &[u8]) -> [Vec<u8>; 2] {
+    use lz4_flex::frame::{FrameEncoder, FrameInfo};
+    use ruzstd::encoding::{CompressionLevel, compress_to_vec};
+    let info = FrameInfo::new().content_checksum(true);
+    let mut lz4 = FrameEncoder::with_frame_info(info, b"VCS\x01\x01\0\x01".to_vec());
+    lz4.write_all(rdb).unwrap();
+    let zstd = compress_to_vec(rdb, CompressionLevel::Fastest);
+    [lz4.finish().unwrap(), [b"VCS\x01\x02\0\x01", &zstd[..]].concat()]
+}
+
+#[test]
+fn a_compressed_file_is_read_to_the_end_of_its_frame_and_no_further() {
+    let rdb = file(Format::Rdb { compress: false }, &small_values());
+    let expected = entries(Reader::new(&rdb[..], true).unwrap(), false).unwrap();
+    for file in enveloped(&rdb) {
+        let followed = [&file[..], b"what follows"].concat();
+        assert_eq!(verify(&followed[..]).unwrap(), file.len() as u64);
+        let mut source = BufReader::with_capacity(1, &followed[..]);
+        assert_eq!(entries(Reader::new(&mut source, true).unwrap(), true).unwrap(), expected);
+        assert_eq!(io::read_to_string(source).unwrap(), "what follows");
+    }
+    for file in enveloped(&[&rdb[..], b"x"].concat()) {
+        assert!(verify(&file[..]).unwrap_err().to_string().ends_with("goes on after the RDB"));
+    }
+}
+
+#[test]
+fn no_cut_or_changed_byte_of_a_compressed_file_gives_other_data() {
+    let rdb = file(Format::Rdb { compress: false }, &small_values());
+    let read = |file: &[u8]| Reader::new(file, true).and_then(|reader| entries(reader, false));
+    let expected = read(&rdb).unwrap();
+    for file in enveloped(&rdb) {
+        for at in 0..file.len() {
+            let error = verify(&file[..at]).unwrap_err();
+            assert!(matches!(error.problem(), Problem::Truncated), "{error}");
+            let mut damaged = file.clone();
+            damaged[at] ^= 1 << (at % 8);
+            match read(&damaged) {
+                Ok(entries) => assert_eq!(entries, expected),
+                Err(error) => assert!(!matches!(error.problem(), Problem::Io(_)), "{error}"),
+            }
+        }
+    }
 }
 
 #[test]
@@ -253,11 +347,15 @@ fn an_odd_stream_history_becomes_commands_that_xsetid_accepts() {
 
 #[test]
 fn what_cannot_be_held_is_refused_by_name() {
-    let cases: [(&str, &[u8], &str); 12] = [
+    let cases: [(&str, &[u8], &str); 16] = [
         ("RIDES0010", b"", "not an RDB file"),
         ("REDIS0000", b"", "RDB version REDIS0000 is not"),
         ("REDIS0080", b"", "RDB version REDIS0080 is not"),
-        ("VALKEY081", b"", "RDB version VALKEY081 is not"),
+        ("VALKEY082", b"", "RDB version VALKEY082 is not"),
+        ("VALKEY081", b"\x17", "type 23 (a path hash) of VALKEY081"),
+        ("REDIS0014", b"\x1c", "type 28 (an array) of REDIS0014"),
+        ("REDIS0014", b"\x1d", "type 29 of REDIS0014"),
+        ("VCS\x01\x03\0\x01", b"", "the compressed stream VCS"),
         ("REDIS0013", b"\x40", "type 64 of REDIS0013"),
         ("REDIS0009", b"\x07\x01k\x81\x45\xe2\x52\x38\xdf\x91\x2c\x00", "module 'ReJSON-RL'"),
         ("REDIS0009", b"\x02\x01k\x02\x01m\x01m", "offset 15, in key \"k\": damaged data: a set"),

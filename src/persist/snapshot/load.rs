@@ -39,7 +39,7 @@ pub struct Options<'a> {
 
 #[derive(Debug, Default)]
 pub struct Loaded {
-    /// The length of the RDB.
+    /// The length of the RDB in its source.
     pub bytes: u64,
     pub aux: Vec<(Vec<u8>, Vec<u8>)>,
     /// The sources of function libraries, for the caller to install.
@@ -79,7 +79,7 @@ pub fn load(source: impl BufRead, keyspace: &Keyspace, options: Options) -> rdb:
         job.report(batch.finish());
     });
     let [keys, expired_keys] = job.totals.map(AtomicU64::into_inner);
-    let loaded = Loaded { bytes: reader.offset(), keys, expired_keys, ..loaded };
+    let loaded = Loaded { bytes: reader.source_bytes(), keys, expired_keys, ..loaded };
     job.error.into_inner().map_or(Ok(loaded), Err)
 }
 
@@ -112,8 +112,8 @@ impl Job<'_> {
         let mut hinted_keys_left = size_bound.unwrap_or(HINTED_KEYS_MAX_WITHOUT_SIZE);
         let mut reported_bytes = 0;
         loop {
-            if reader.offset() - reported_bytes >= READ_BYTES as u64 {
-                self.advance(&mut reported_bytes, reader.offset());
+            if reader.source_bytes() - reported_bytes >= READ_BYTES as u64 {
+                self.advance(&mut reported_bytes, reader.source_bytes());
                 if self.error.lock().is_some() {
                     return Ok(());
                 }
@@ -137,7 +137,7 @@ impl Job<'_> {
                 None => break,
             }
         }
-        self.advance(&mut reported_bytes, reader.offset());
+        self.advance(&mut reported_bytes, reader.source_bytes());
         Ok(())
     }
 
@@ -192,6 +192,9 @@ impl<'a> Batch<'a> {
         }
         if read.value.is_empty_collection() {
             return Ok(());
+        }
+        if let Some(warning) = read.warning() {
+            log::warn!("In the RDB, {warning}");
         }
         let mut entry = match read.value {
             Decoded::Flat(text) => Entry::text(read.key, text, read.expiry_ms),

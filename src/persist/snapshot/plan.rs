@@ -14,7 +14,7 @@ use super::spill::Spill;
 use super::stream::{Snapshot, Source};
 use crate::base::doorbell::Doorbell;
 use crate::base::memory::Overhead;
-use crate::codec::rdb::{Checksum, Encoder, Format};
+use crate::codec::rdb::{Checksum, Dialect, Encoder, Format};
 use crate::config::{Config, SnapshotMethod};
 use crate::io::Disk;
 use crate::store::keyspace::{Expiry, SnapshotSink, View};
@@ -58,6 +58,12 @@ impl Plan {
                 }
             },
         }
+    }
+
+    /// An RDB that Valkey 9 loads whatever it holds, and that Redis and Valkey 8 refuse.
+    pub fn rdb_for_valkey_9(config: &Config, disk: &Arc<dyn Disk>) -> Self {
+        let format = Format::RdbIn { dialect: Dialect::Valkey9, compress: config.rdbcompression };
+        Plan { format, ..Plan::rdb(config, disk) }
     }
 
     pub fn aof_base(config: &Config, disk: &Arc<dyn Disk>) -> Self {

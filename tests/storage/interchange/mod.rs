@@ -2,6 +2,7 @@
 
 mod checker;
 mod damage;
+mod formats;
 mod payloads;
 mod peers;
 mod restarts;

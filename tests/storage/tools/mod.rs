@@ -2,6 +2,7 @@
 
 mod backup;
 mod check_aof;
+mod convert;
 mod cost;
 mod faulty_disk;
 mod restore;

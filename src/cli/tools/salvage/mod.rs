@@ -12,7 +12,8 @@ use serde_json::json;
 
 use self::replay::Replay;
 use self::sources::Sources;
-use super::data_set::{DataSet, refuse_existing};
+use super::data_set::DataSet;
+use super::new_file::refuse_existing;
 use super::{Console, Report, ToolError};
 
 /// A transaction that fails midway cannot be undone, so the replay starts again without it. That

@@ -32,7 +32,11 @@ pub fn mend(
     problem: &str,
     losses: &mut Losses,
 ) -> io::Result<Mended> {
-    let (bytes, encoder) = (read_whole(file)?, Encoder::new(Format::Rdb { compress: false }));
+    let (mut bytes, encoder) = (read_whole(file)?, Encoder::new(Format::Rdb { compress: false }));
+    let expanded = rdb::expand_readable(&bytes).transpose()?;
+    let is_compressed = expanded.map(|expanded| bytes = expanded).is_some();
+    // Places in a compressed file say nothing of places in its contents.
+    let unreadable = if is_compressed { Vec::new() } else { file.unreadable() };
     let (mut mended, mut tally) = (Mended::default(), Tally::default());
     let (mut names, mut selected) = (SeenNames::default(), 0);
     let mut add = |kind, range, reason, keys| {
@@ -44,6 +48,7 @@ pub fn mend(
     let mut visit = |find: Find| match find {
         Find::Magic(magic) => mended.rdb.extend(magic.bytes()),
         Find::Function(code) => mended.functions.push(code.into()),
+        Find::Template(record) => mended.rdb.extend_from_slice(record),
         Find::Count { db, keys } => tally.declared.note(db, keys),
         Find::Entry { db, key, .. } if db >= DATABASES as u64 => {
             add(
@@ -79,7 +84,8 @@ pub fn mend(
             add(Kind::Damaged, Some(gap.range), gap.reason, gap.keys);
         }
     };
-    mended.end = rdb::scavenge(&bytes, &file.unreadable(), commands_may_follow, &mut visit);
+    let end = rdb::scavenge(&bytes, &unreadable, commands_may_follow, &mut visit);
+    mended.end = end.filter(|_| !is_compressed);
     encoder.footer(&mut mended.rdb, None);
 
     let Tally { keys, declared, in_guessed_db, .. } = tally;

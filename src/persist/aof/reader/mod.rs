@@ -61,7 +61,7 @@ pub fn starts_with_rdb(file: &dyn File) -> io::Result<bool> {
     let mut magic = [0; 5];
     match file.read_exact_at(&mut magic, 0) {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
-        read => read.map(|()| matches!(&magic, b"REDIS" | b"VALKE")),
+        read => read.map(|()| matches!(&magic, b"REDIS" | b"VALKE" | [b'V', b'C', b'S', ..])),
     }
 }
 
