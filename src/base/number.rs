@@ -1,7 +1,5 @@
 //! Numbers as Redis reads and writes them.
 
-use std::io::Write;
-
 /// Parses the one canonical spelling of an integer, so "007", "+7" and "-0" stay strings.
 #[inline]
 pub fn parse_i64(text: &[u8]) -> Option<i64> {
@@ -83,54 +81,51 @@ pub fn format_int(value: impl itoa::Integer) -> Formatted {
     Formatted::new(&[itoa::Buffer::new().format(value).as_bytes()])
 }
 
-/// Formats like C's `%.*f`, less trailing zeros. There are at most 20 `decimals`, the value is below
-/// 2^52, and all the digits together fit 64 bits.
-pub fn format_fixed(value: f64, decimals: u32) -> Formatted {
-    // The value is exactly `mantissa / 2^shift`. Past a shift of 127 it rounds to zero anyway.
-    let mantissa = value.to_bits() & ((1 << 52) - 1) | 1 << 52;
-    let shift = (1075 - (value.abs().to_bits() >> 52)).min(127);
-    let exact = u128::from(mantissa) * 10u128.pow(decimals);
-    let to_nearest_even = (1 << (shift - 1)) - 1 + (exact >> shift & 1);
-    let digits = format_int(((exact + to_nearest_even) >> shift) as u64);
-    let (whole, fraction) = digits.split_at(digits.len().saturating_sub(decimals as usize));
-    let zeros = &[b'0'; 20][fraction.len()..decimals as usize];
-    let sign: &[u8] = if value.is_sign_negative() { b"-" } else { b"" };
-    let whole = if whole.is_empty() { b"0" } else { whole };
-    match fraction.iter().rposition(|&digit| digit != b'0') {
-        Some(last) => Formatted::new(&[sign, whole, b".", zeros, &fraction[..=last]]),
-        None => Formatted::new(&[sign, whole]),
+/// The fewest digits that parse back to a positive, finite `value`, and their power of ten.
+fn shortest_decimal(value: f64) -> (u64, i32) {
+    let mut buffer = zmij::Buffer::new();
+    let text = buffer.format_finite(value);
+    let (mantissa, exponent) = text.split_once('e').unwrap_or((text, "0"));
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits = whole.bytes().chain(fraction.bytes());
+    let mut digits = digits.fold(0, |number, digit| number * 10 + u64::from(digit - b'0'));
+    let mut power = exponent.parse().unwrap_or(0) - fraction.len() as i32;
+    while digits.is_multiple_of(10) {
+        (digits, power) = (digits / 10, power + 1);
     }
+    (digits, power)
 }
 
-/// Formats like C's `%.17g`, as Redis 7.0 does. The text parses back to the same float.
+/// The shortest text that parses back to the same float, with an exponent where Redis 8.2 has one.
 pub fn format_f64(value: f64) -> Formatted {
+    const WHOLE_MAX: f64 = (1u64 << 62) as f64;
+    const ZEROS: &[u8] = b"0000000";
     let sign: &[u8] = if value.is_sign_negative() { b"-" } else { b"" };
-    let (signed, value) = (value, value.abs());
+    let value = value.abs();
     if value.is_nan() {
         return Formatted::new(&[b"nan"]);
     } else if value.is_infinite() {
         return Formatted::new(&[sign, b"inf"]);
-    } else if value < 1e17 && value.fract() == 0.0 {
+    } else if value <= WHOLE_MAX && value.fract() == 0.0 {
         return Formatted::new(&[sign, &format_int(value as u64)]);
-    } else if (1e-4..1e17).contains(&value) {
-        let leading_zeros = [1.0, 0.1, 0.01, 0.001].iter().filter(|&&power| value < power).count();
-        let exponent = (value as u64).checked_ilog10().unwrap_or(0);
-        return format_fixed(signed, 16 + leading_zeros as u32 - exponent);
     }
-    // "d.dddddddddddddddde-x": 17 significant digits, then the exponent from byte 19.
-    let mut scientific = std::io::Cursor::new([0u8; 32]);
-    write!(scientific, "{value:.16e}").expect("32 bytes hold any float");
-    let end = scientific.position() as usize;
-    let mut bytes = scientific.into_inner();
-    let exponent = parse_i64(&bytes[19..end]).expect("an exponent is an integer");
-    bytes[1] = bytes[0];
-    let digits = &bytes[1..18];
-    let digits = &digits[..digits.iter().rposition(|&digit| digit != b'0').map_or(1, |at| at + 1)];
-    let point: &[u8] = if digits.len() > 1 { b"." } else { b"" };
-    let marker: &[u8] = if exponent < 0 { b"e-" } else { b"e+" };
-    let padding: &[u8] = if exponent.abs() < 10 { b"0" } else { b"" };
-    let power = format_int(exponent.abs());
-    Formatted::new(&[sign, &digits[..1], point, &digits[1..], marker, padding, &power])
+    let (digits, power) = shortest_decimal(value);
+    let digits = format_int(digits);
+    let whole_len = digits.len() as i32 + power;
+    let exponent = whole_len - 1;
+    if (0..8).contains(&power) {
+        Formatted::new(&[sign, &digits, &ZEROS[..power as usize]])
+    } else if power > 0 || (power <= -7 && exponent.abs() >= 4) {
+        let point: &[u8] = if digits.len() > 1 { b"." } else { b"" };
+        let marker: &[u8] = if exponent < 0 { b"e-" } else { b"e+" };
+        let magnitude = format_int(exponent.abs());
+        Formatted::new(&[sign, &digits[..1], point, &digits[1..], marker, &magnitude])
+    } else if whole_len > 0 {
+        let (whole, fraction) = digits.split_at(whole_len as usize);
+        Formatted::new(&[sign, whole, b".", fraction])
+    } else {
+        Formatted::new(&[sign, b"0.", &ZEROS[..-whole_len as usize], &digits])
+    }
 }
 
 #[cfg(test)]
@@ -157,40 +152,32 @@ mod tests {
     }
 
     #[test]
-    fn floats_format_as_in_c() {
-        let in_c = |format: &std::ffi::CStr, value: f64| {
-            let mut text = vec![0u8; 64];
-            // SAFETY: the length is the buffer's, and each format takes one double.
-            let len =
-                unsafe { libc::snprintf(text.as_mut_ptr().cast(), 64, format.as_ptr(), value) };
-            String::from_utf8_lossy(&text[..len as usize]).into_owned()
-        };
+    fn any_float_is_read_back_from_its_text() {
         let mut random = fastrand::Rng::with_seed(7);
-        let powers = (-6..19).map(|power| format!("1e{power}").parse::<f64>().unwrap());
+        let powers = (-30..30).map(|power| format!("1e{power}").parse::<f64>().unwrap());
         let edges = powers.flat_map(|power| [power.next_down(), power, power.next_up()]);
-        // Short mantissas make ties.
-        let others = std::iter::repeat_with(|| {
-            (random.i64(..) >> random.u32(..64)) as f64 / 2f64.powi(random.i32(0..80))
+        let others = std::iter::repeat_with(|| match random.bool() {
+            true => f64::from_bits(random.u64(..)),
+            false => (random.i64(..) >> random.u32(..64)) as f64 / 10f64.powi(random.i32(-9..25)),
         });
-        for value in edges.chain(others.take(50_000)) {
-            assert_eq!(String::from_utf8_lossy(&format_f64(value)), in_c(c"%.17g", value));
-            if value.abs() <= 180.0 {
-                let fixed = in_c(c"%.17f", value);
-                let trimmed = fixed.trim_end_matches('0').trim_end_matches('.');
-                assert_eq!(String::from_utf8_lossy(&format_fixed(value, 17)), trimmed);
-            }
+        for value in edges.chain(others.take(50_000)).filter(|value| !value.is_nan()) {
+            assert_eq!(parse_f64(&format_f64(value)), Some(value));
         }
     }
 
     #[test]
-    fn floats_format_with_seventeen_digits() {
+    fn floats_are_laid_out_as_in_redis() {
         for (value, text) in [
-            (0.1, "0.10000000000000001"),
+            (0.1, "0.1"),
             (-0.0, "-0"),
-            (1.5, "1.5"),
-            (-0.00025, "-0.00025000000000000001"),
-            (1e-5, "1.0000000000000001e-05"),
-            (1e17, "1e+17"),
+            (-1.5, "-1.5"),
+            (1e-6, "0.000001"),
+            (1.5e-7, "1.5e-7"),
+            (0.000_012_34, "1.234e-5"),
+            (123_456_789.123_456_79, "1.2345678912345679e+8"),
+            (4e18, "4000000000000000000"),
+            (9e18, "9e+18"),
+            (1.234_567_890_123_456_7e19, "12345678901234567000"),
             (f64::MIN, "-1.7976931348623157e+308"),
         ] {
             assert_eq!(std::str::from_utf8(&format_f64(value)), Ok(text));

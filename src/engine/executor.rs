@@ -234,6 +234,7 @@ impl Executor {
         if cx.must_wait(unit.flags, *lane)
             && origin != Origin::Log
             && !command.special.contains(Special::PASSES_GATE)
+            && !cx.passes_as_read(command, args)
         {
             return Ok(Step::Later);
         }

@@ -20,6 +20,7 @@ mod permission;
 pub mod pubsub;
 mod replay;
 mod request;
+mod script_flags;
 mod session;
 mod slack;
 mod standing;

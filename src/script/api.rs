@@ -1,4 +1,4 @@
-//! The `redis` table.
+//! The `redis` table, which is also called `server`.
 
 use std::sync::Once;
 
@@ -21,6 +21,8 @@ const LOG_LEVELS: [(&str, Level); 4] = [
     ("LOG_NOTICE", Level::Info),
     ("LOG_WARNING", Level::Warn),
 ];
+/// The release whose additions scripts can count on.
+const VALKEY_VERSION: &str = "9.1.0";
 const LOG_LINE_BYTES_MAX: usize = 4096;
 
 const TO_LOG: i32 = 1;
@@ -44,7 +46,7 @@ const FUNCTIONS: &[(&str, Native)] = &[
     ("sha1hex", sha1_hex),
 ];
 
-/// These answer as Redis 7 does outside a debugging session, where effects are always replicated.
+/// These answer as Redis does outside a debugging session, where effects are always replicated.
 const SCRIPT_FUNCTIONS: &[(&str, Native)] = &[
     ("replicate_commands", |lua| lua.push_bool(true).map(|()| 1)),
     ("breakpoint", |lua| lua.push_bool(false).map(|()| 1)),
@@ -56,10 +58,22 @@ pub fn push_common_api(lua: &mut Frame) -> Result<(), Fault> {
     lua.push_table(0)?;
     set_natives(lua, &[("log", write_log)])?;
     set_constants(lua, LOG_LEVELS.iter().map(|(name, _)| *name).zip(0..))?;
-    let parts = REDIS_VERSION.split('.').filter_map(|part| part.parse::<i32>().ok());
-    set_constants(lua, [("REDIS_VERSION_NUM", parts.fold(0, |number, part| number << 8 | part))])?;
-    lua.push_text(REDIS_VERSION)?;
-    lua.set_field(-2, "REDIS_VERSION")
+    set_version(lua, "REDIS_VERSION", "REDIS_VERSION_NUM", REDIS_VERSION)?;
+    set_version(lua, "VALKEY_VERSION", "VALKEY_VERSION_NUM", VALKEY_VERSION)?;
+    lua.push_text("ringkeep")?;
+    lua.set_field(-2, "SERVER_NAME")
+}
+
+fn set_version(
+    lua: &mut Frame,
+    text_name: &str,
+    number_name: &'static str,
+    version: &str,
+) -> Result<(), Fault> {
+    let parts = version.split('.').filter_map(|part| part.parse::<i32>().ok());
+    set_constants(lua, [(number_name, parts.fold(0, |number, part| number << 8 | part))])?;
+    lua.push_text(version)?;
+    lua.set_field(-2, text_name)
 }
 
 pub fn push_api(lua: &mut Frame, dialect: Dialect) -> Result<(), Fault> {
@@ -172,7 +186,7 @@ fn sole_integer(lua: &Frame, wrong_count: &'static str) -> Result<i64, Fault> {
 
 fn set_propagation(lua: &mut Frame) -> Returned {
     with_caller(lua, "set_repl", |lua, _| {
-        let targets = sole_integer(lua, "redis.set_repl() requires two arguments.")?;
+        let targets = sole_integer(lua, "redis.set_repl() requires one argument.")?;
         if !(0..=i64::from(TO_LOG | TO_REPLICAS)).contains(&targets) {
             return Err(Fault::reply(
                 "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
@@ -212,7 +226,7 @@ fn write_log(lua: &mut Frame) -> Returned {
     let level =
         lua.number(1).ok_or(Fault::reply("First argument must be a number (log level)."))?;
     let (_, level) =
-        *LOG_LEVELS.get(truncate(level) as usize).ok_or(Fault::reply("Invalid debug level."))?;
+        *LOG_LEVELS.get(truncate(level) as usize).ok_or(Fault::reply("Invalid log level."))?;
     if log::log_enabled!(level) {
         let words = (2..=lua.argument_count()).filter_map(|position: Index| lua.text(position));
         let line: Vec<u8> = words

@@ -31,7 +31,7 @@ pub use busy::BusyScript;
 pub use cache::ScriptCache;
 pub use dialect::Dialect;
 pub use digest::parse_digest;
-pub use flags::ScriptFlags;
+pub use flags::{ScriptFlags, parse_script};
 pub use invoke::Invocation;
 pub use library_set::{Library, LibrarySet, Policy};
 pub use registration::Limits;

@@ -205,8 +205,7 @@ impl ValueRef<'_> {
             }
             ValueRef::Text(text) if text.len() <= 44 => "embstr",
             ValueRef::Text(_) => "raw",
-            // In Redis 7.0 lists have only this one.
-            ValueRef::List(_) => "quicklist",
+            ValueRef::List(list) => list.encoding(),
             ValueRef::Set(set) => set.encoding(),
             ValueRef::Hash(hash) => hash.encoding(),
             ValueRef::ZSet(zset) => zset.encoding(),

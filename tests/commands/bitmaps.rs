@@ -25,7 +25,7 @@ fn single_bits_and_ranges() {
         BITCOUNT s 1 1 => 6
         BITCOUNT s 5 30 BIT => 17
         BITCOUNT s -100 -200 => 0
-        BITCOUNT s 1 => -ERR syntax error
+        BITCOUNT s 1 => 22
         BITPOS s 1 2 => 17
         BITPOS s 0 -9223372036854775808 9223372036854775807 BIT => 0
         BITPOS missing 0 => 0

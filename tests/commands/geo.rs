@@ -1,5 +1,6 @@
 //! Geo commands.
 
+use crate::differential::compare::respell_floats;
 use crate::support::{Peer, Server};
 use crate::transcripts;
 use fastrand::Rng;
@@ -14,7 +15,7 @@ fn replies_match_the_transcript_and_the_log_replays_to_the_same_data() {
 #[test]
 #[ignore = "needs the peers"]
 fn redis_agrees_with_the_transcript() {
-    transcripts::check(&Server::start_peer(Peer::Redis70, &[]), TRANSCRIPT);
+    transcripts::check(&Server::start_peer(Peer::Redis82, &[]), TRANSCRIPT);
 }
 
 /// A longitude and a latitude up to this far from the equator.
@@ -65,8 +66,9 @@ fn random_searches_match_redis_to_the_digit() {
             format!("GEODIST g {name} {} ft", name + 1),
         ]);
     }
-    let servers = [Server::start(&[]), Server::start_peer(Peer::Redis70, &[])];
-    let [ours, theirs] = servers.map(|server| server.client().run_all(&commands));
+    let servers = [Server::start(&[]), Server::start_peer(Peer::Redis82, &[])];
+    let [mut ours, mut theirs] = servers.map(|server| server.client().run_all(&commands));
+    ours.iter_mut().chain(&mut theirs).for_each(|reply| respell_floats(reply, true));
     for (command, (ours, theirs)) in commands.iter().zip(ours.iter().zip(&theirs)) {
         assert_eq!(ours, theirs, "{command}");
     }
@@ -81,4 +83,33 @@ fn writes_count_their_changes_and_announce_their_events() {
         ("GEOSEARCHSTORE near g FROMMEMBER c BYRADIUS 1 m", "1 geosearchstore:near"),
         ("GEORADIUS g 9 9 1 km STORE near", "1 del:near"),
     ]);
+}
+
+#[test]
+fn a_polygon_search_finds_each_member_inside_once_wherever_its_centre_is() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    let mut random = Rng::with_seed(5);
+    client.run_all(scatter(&mut random, 600, 85.0));
+    let positions = client.run_all((0..600).map(|name| format!("GEOPOS g {name}")));
+    let degrees = |name: usize, axis: usize| -> f64 {
+        positions[name].items()[0].items()[axis].text().parse().unwrap()
+    };
+    // The first two have their centres at the pole and on the far side of the Earth.
+    let mut boxes = vec![[-90.0, 90.0, 60.0, 85.0], [-179.0, 179.0, -20.0, 20.0]];
+    boxes.extend((0..60).map(|_| {
+        let (west, south) = (random.f64() * 360.0 - 180.0, random.f64() * 170.0 - 85.0);
+        let size = random.f64().powi(3) * 300.0;
+        [west, (west + size).min(180.0), south, (south + size / 2.0).min(85.0)]
+    }));
+    for [west, east, south, north] in boxes {
+        let corners = format!("{west} {south} {east} {south} {east} {north} {west} {north}");
+        let found = client.run(&format!("GEOSEARCH g BYPOLYGON 4 {corners}")).texts();
+        let mut found: Vec<usize> = found.iter().map(|name| name.parse().unwrap()).collect();
+        found.sort();
+        let is_inside = |&name: &usize| {
+            (west..east).contains(&degrees(name, 0)) && (south..north).contains(&degrees(name, 1))
+        };
+        assert_eq!(found, (0..600).filter(is_inside).collect::<Vec<_>>(), "{corners}");
+    }
 }

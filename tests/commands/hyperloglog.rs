@@ -81,6 +81,8 @@ fn sketches_survive_a_crash_byte_for_byte() {
         add(&mut client, "dense", 0..5000);
         converse(&mut client, "PFMERGE both sparse dense\nPFCOUNT dense");
         assert!(client.run("PFCOUNT both sparse").int().abs_diff(5000) < 150);
+        // A cached count is logged, but only a later write waits for that.
+        client.ok("SET later 1");
         let before = client.run("MGET sparse dense both");
         source.crash(&mut server);
         assert!(server.client().run("MGET sparse dense both") == before, "{source:?}");
@@ -107,6 +109,6 @@ fn the_bytes_and_counts_are_those_of_redis() {
         seen
     };
     let (ours, theirs) =
-        (observe(Server::start(&[])), observe(Server::start_peer(Peer::Redis70, &[])));
+        (observe(Server::start(&[])), observe(Server::start_peer(Peer::Redis82, &[])));
     assert_eq!(ours.iter().zip(&theirs).position(|(ours, theirs)| ours != theirs), None);
 }

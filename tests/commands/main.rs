@@ -14,4 +14,5 @@ mod lists;
 mod scripting;
 mod sorted_sets;
 mod streams;
+mod strings;
 mod transcripts;

@@ -15,7 +15,7 @@ fn replies_match_the_transcript_and_the_log_replays_to_the_same_data() {
 #[test]
 #[ignore = "needs the peers"]
 fn redis_agrees_with_the_transcript() {
-    transcripts::check(&Server::start_peer(Peer::Redis70, &[]), TRANSCRIPT);
+    transcripts::check(&Server::start_peer(Peer::Redis82, &[]), TRANSCRIPT);
 }
 
 const MEMBERS: usize = 5000;

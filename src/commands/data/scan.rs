@@ -48,7 +48,8 @@ impl<'a> Scan<'a> {
             } else if let Some(pattern) = options.value("match") {
                 scan.pattern = Some(pattern);
             } else if !take_other(&mut options) {
-                return Err(Error::SYNTAX);
+                let misplaced = Error::fixed("ERR NOVALUES option can only be used in HSCAN");
+                return Err(if options.flag("novalues") { misplaced } else { Error::SYNTAX });
             }
         }
         Ok(scan)

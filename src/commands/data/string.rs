@@ -26,6 +26,8 @@ pub const COMMANDS: &[Command] = &[
     Command::new("psetex", 4, |cx, args| setex(cx, args, Deadline::IN_MS), SLOW_WRITE, STRING).key(1, Write).long_value(3),
     Command::new("mset", -3, mset, SLOW_WRITE, STRING).keys(1, -1, 2, Write),
     Command::new("msetnx", -3, msetnx, SLOW_WRITE, STRING).keys(1, -1, 2, Write),
+    Command::new("msetex", -4, msetex, SLOW_WRITE, STRING).counted_pairs(1, Write),
+    Command::new("delifeq", 3, delifeq, &[F::WRITE, F::FAST], STRING).key(1, Write),
     Command::new("append", 3, append, FAST_WRITE, STRING).key(1, Write),
     Command::new("strlen", 2, strlen, FAST_READ, STRING).key(1, Inspect),
     Command::new("getrange", 4, getrange, &[F::READONLY], STRING).key(1, Read),
@@ -62,6 +64,23 @@ fn getdel(cx: &mut DataContext, args: Args) -> CommandResult {
     Ok(())
 }
 
+/// Whether `key` holds exactly this string.
+fn holds(cx: &mut DataContext, key: &[u8], mut expected: &[u8]) -> Result<bool, Error> {
+    let text = cx.db.text(key)?.filter(|text| text.len() == expected.len());
+    let is_next = |piece: &[u8]| expected.split_off(..piece.len()) == Some(piece);
+    Ok(text.is_some_and(|text| text.range(0..text.len()).all(is_next)))
+}
+
+fn delifeq(cx: &mut DataContext, args: Args) -> CommandResult {
+    let is_equal = holds(cx, args[1], args[2])?;
+    if is_equal {
+        cx.db.delete(args[1]);
+        cx.log(&[b"DEL", args[1]]);
+    }
+    cx.reply.flag(is_equal);
+    Ok(())
+}
+
 fn getset(cx: &mut DataContext, args: Args) -> CommandResult {
     reply_with_value(cx, args[1])?;
     if !cx.has_long_value() {
@@ -81,29 +100,63 @@ fn mget(cx: &mut DataContext, args: Args) -> CommandResult {
     Ok(())
 }
 
-/// The options of SET and GETEX.
+/// The commands that share [`SetOptions`].
+#[derive(Clone, Copy, PartialEq)]
+enum Taker {
+    Set,
+    Msetex,
+    Getex,
+}
+
+#[derive(Clone, Copy, Default)]
+enum Condition<'a> {
+    #[default]
+    Always,
+    Absent,
+    Present,
+    Equal(&'a [u8]),
+}
+
+impl Condition<'_> {
+    #[inline]
+    fn is_met(self, cx: &mut DataContext, key: &[u8]) -> Result<bool, Error> {
+        match self {
+            Condition::Always => Ok(true),
+            Condition::Absent => Ok(!cx.db.exists(key)),
+            Condition::Present => Ok(cx.db.exists(key)),
+            Condition::Equal(expected) => holds(cx, key, expected),
+        }
+    }
+}
+
 #[derive(Default)]
 struct SetOptions<'a> {
-    /// NX wants the key absent, XX present.
-    wants_existing: Option<bool>,
+    condition: Condition<'a>,
     get: bool,
-    /// KEEPTTL for SET, PERSIST for GETEX.
+    /// PERSIST for GETEX, KEEPTTL for the others.
     has_ttl_word: bool,
     deadline: Option<(Deadline, &'a [u8])>,
 }
 
 impl<'a> SetOptions<'a> {
-    fn parse(args: Args<'a>, is_set: bool) -> Result<Self, Error> {
+    fn parse(args: Args<'a>, taker: Taker) -> Result<Self, Error> {
+        use Condition::{Absent, Always, Equal, Present};
         let (mut options, mut parsed) = (Options(args), SetOptions::default());
+        let (stores, is_set) = (taker != Taker::Getex, taker == Taker::Set);
         while !options.is_empty() {
-            if is_set && parsed.wants_existing != Some(true) && options.flag("nx") {
-                parsed.wants_existing = Some(false);
-            } else if is_set && parsed.wants_existing != Some(false) && options.flag("xx") {
-                parsed.wants_existing = Some(true);
+            if stores && matches!(parsed.condition, Always | Absent) && options.flag("nx") {
+                parsed.condition = Absent;
+            } else if stores && matches!(parsed.condition, Always | Present) && options.flag("xx") {
+                parsed.condition = Present;
             } else if is_set && options.flag("get") {
                 parsed.get = true;
+            } else if is_set
+                && matches!(parsed.condition, Always)
+                && let Some(expected) = options.value("ifeq")
+            {
+                parsed.condition = Equal(expected);
             } else if parsed.deadline.is_none()
-                && options.flag(if is_set { "keepttl" } else { "persist" })
+                && options.flag(if stores { "keepttl" } else { "persist" })
             {
                 parsed.has_ttl_word = true;
             } else {
@@ -127,6 +180,11 @@ impl<'a> SetOptions<'a> {
             .map(|(form, time)| form.parse_positive(time, cx.db.now_ms, command))
             .transpose()
     }
+
+    fn ttl(&self, cx: &DataContext, command: &[u8]) -> Result<Ttl, Error> {
+        let otherwise = if self.has_ttl_word { Ttl::Keep } else { Ttl::Clear };
+        Ok(self.expiry_ms(cx, command)?.map_or(otherwise, Ttl::At))
+    }
 }
 
 /// Stores a string. One with an expiry time is logged with that time, whatever form it came in.
@@ -140,6 +198,17 @@ fn store(cx: &mut DataContext, key: &[u8], value: &[u8], ttl: Ttl) {
     if let Ttl::At(at_ms) = ttl {
         cx.db.notify(key, Event::generic("expire"));
         cx.log(&[b"SET", key, value, b"PXAT", &format_int(at_ms)]);
+    }
+}
+
+/// As [`store`], for a command that Redis does not know. It is logged as a plain SET.
+fn store_as_set(cx: &mut DataContext, key: &[u8], value: &[u8], ttl: Ttl) {
+    let logs_itself = cx.has_long_value();
+    store(cx, key, value, ttl);
+    match ttl {
+        Ttl::Clear if !logs_itself => cx.log(&[b"SET", key, value]),
+        Ttl::Keep if !logs_itself => cx.log(&[b"SET", key, value, b"KEEPTTL"]),
+        _ => {}
     }
 }
 
@@ -173,15 +242,16 @@ fn set(cx: &mut DataContext, args: Args) -> CommandResult {
         cx.reply.ok();
         return Ok(());
     }
-    let options = SetOptions::parse(&args[3..], true)?;
-    let otherwise = if options.has_ttl_word { Ttl::Keep } else { Ttl::Clear };
-    let ttl = options.expiry_ms(cx, args[0])?.map_or(otherwise, Ttl::At);
+    let options = SetOptions::parse(&args[3..], Taker::Set)?;
+    let ttl = options.ttl(cx, args[0])?;
     if options.get {
         reply_with_value(cx, key)?;
     }
-    let stores = options.wants_existing.is_none_or(|wanted| cx.db.exists(key) == wanted);
-    if stores {
-        store(cx, key, value, ttl);
+    let stores = options.condition.is_met(cx, key)?;
+    match options.condition {
+        _ if !stores => {}
+        Condition::Equal(_) => store_as_set(cx, key, value, ttl),
+        _ => store(cx, key, value, ttl),
     }
     match (options.get, stores) {
         (true, _) => {}
@@ -198,7 +268,7 @@ fn setex(cx: &mut DataContext, args: Args, form: Deadline) -> CommandResult {
 }
 
 fn getex(cx: &mut DataContext, args: Args) -> CommandResult {
-    let (key, options) = (args[1], SetOptions::parse(&args[2..], false)?);
+    let (key, options) = (args[1], SetOptions::parse(&args[2..], Taker::Getex)?);
     if !reply_with_value(cx, key)? {
         return Ok(());
     }
@@ -230,6 +300,20 @@ fn msetnx(cx: &mut DataContext, args: Args) -> CommandResult {
         pairs.iter().for_each(|[key, value]| store(cx, key, value, Ttl::Clear));
     }
     cx.reply.flag(all_new);
+    Ok(())
+}
+
+fn msetex(cx: &mut DataContext, args: Args) -> CommandResult {
+    let bad_count = "invalid numkeys value or out of range";
+    let count = args::int_in_or(args[1], 1..=i32::MAX.into(), bad_count)? as usize;
+    let (pairs, options) = args[2..].split_at_checked(2 * count).ok_or(Error::SYNTAX)?;
+    let (pairs, options) = (pairs.as_chunks().0, SetOptions::parse(options, Taker::Msetex)?);
+    let ttl = options.ttl(cx, args[0])?;
+    let stores = pairs.iter().all(|[key, _]| options.condition.is_met(cx, key) == Ok(true));
+    if stores {
+        pairs.iter().for_each(|[key, value]| store_as_set(cx, key, value, ttl));
+    }
+    cx.reply.flag(stores);
     Ok(())
 }
 

@@ -8,6 +8,7 @@ use super::script_run::{Permissions, kill_script, run, with_busy_script};
 use crate::base::glob;
 use crate::codec::rdb::{self, PayloadError};
 use crate::codec::resp::Reply;
+use crate::engine::table::ScriptName;
 use crate::script::{Dialect, Invocation, Library, LibrarySet, Limits, Policy};
 
 const GROWING: &[F] = &[F::NOSCRIPT, F::WRITE, F::DENYOOM];
@@ -15,7 +16,7 @@ const SHRINKING: &[F] = &[F::NOSCRIPT, F::WRITE];
 const WHILE_BUSY: &[F] = &[F::NOSCRIPT, F::ALLOW_BUSY];
 
 pub const COMMANDS: &[Command] = &[
-    writing_call("fcall", |cx, args| call(cx, args, false)),
+    writing_call("fcall", |cx, args| call(cx, args, false)).runs_script(ScriptName::Function),
     reading_call("fcall_ro", |cx, args| call(cx, args, true)),
     Command::container(
         "function",

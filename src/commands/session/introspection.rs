@@ -140,14 +140,14 @@ fn describe_key_spec(reply: &mut Reply, spec: &KeySpec) {
                 &[("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)],
             );
         }
-        KeySpec::Counted { count_at, access } => {
+        KeySpec::Counted { count_at, step, access } => {
             statuses(reply, access_words(access));
             rule(reply, "begin_search", "index", &[("index", count_at as i64)]);
             rule(
                 reply,
                 "find_keys",
                 "keynum",
-                &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)],
+                &[("keynumidx", 0), ("firstkey", 1), ("keystep", step as i64)],
             );
         }
         KeySpec::Found(_) => {

@@ -3,14 +3,16 @@
 use super::prelude::*;
 use super::script_run::{Permissions, kill_script, run};
 use crate::engine::SessionHandler;
-use crate::engine::table::Access;
+use crate::engine::table::{Access, ScriptName};
 use crate::script::{Dialect, Invocation, ScriptCache, parse_digest};
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
 
 pub const COMMANDS: &[Command] = &[
-    writing_call("eval", |cx, args| eval(cx, args, Source::Text, false)),
-    writing_call("evalsha", |cx, args| eval(cx, args, Source::Digest, false)),
+    writing_call("eval", |cx, args| eval(cx, args, Source::Text, false))
+        .runs_script(ScriptName::Source),
+    writing_call("evalsha", |cx, args| eval(cx, args, Source::Digest, false))
+        .runs_script(ScriptName::Digest),
     reading_call("eval_ro", |cx, args| eval(cx, args, Source::Text, true)),
     reading_call("evalsha_ro", |cx, args| eval(cx, args, Source::Digest, true)),
     Command::container(
@@ -27,6 +29,7 @@ pub const COMMANDS: &[Command] = &[
                 &[F::NOSCRIPT, F::ALLOW_BUSY],
             ),
             subcommand("script|load", 3, load, &[F::NOSCRIPT, F::STALE]).all_shards(),
+            subcommand("script|show", 3, show, &[F::NOSCRIPT, F::STALE]).all_shards(),
         ],
     ),
 ];
@@ -114,6 +117,13 @@ fn load(cx: &mut Context, args: Args) -> CommandResult {
     Ok(())
 }
 
+fn show(cx: &mut Context, args: Args) -> CommandResult {
+    let shown = parse_digest(args[2]).and_then(|digest| {
+        cx.engine.scripts.with_cache(|cache| cache.with_source(&digest, |text| cx.reply.bulk(text)))
+    });
+    shown.ok_or(Error::fixed("NOSCRIPT No matching script."))
+}
+
 fn exists(cx: &mut Context, args: Args) -> CommandResult {
     cx.reply.array(args.len() - 2);
     cx.engine.scripts.with_cache(|cache| {
@@ -155,6 +165,8 @@ fn show_help(cx: &mut Context, _: Args) -> CommandResult {
         "    Stop the busy script, unless it has written.",
         "LOAD <script>",
         "    Compile and cache a script, and return its SHA1.",
+        "SHOW <sha1>",
+        "    Return the source of a cached script.",
     ];
     help(cx.reply, "SCRIPT", &lines)
 }

@@ -1,9 +1,9 @@
 //! Commands of Redis and Valkey that do not exist here, but that their configurations may name.
 
 const ABSENT_COMMANDS: &str = "\
-    asking clusterscan commandlog delifeq failover lolwut module msetex readonly readwrite \
-    restore-asking client|caching client|capa client|getredir client|import-source client|no-touch \
-    client|tracking client|trackinginfo memory|doctor memory|malloc-stats script|show";
+    asking clusterscan commandlog failover lolwut module readonly readwrite \
+    client|caching client|capa client|getredir client|import-source client|no-touch \
+    client|tracking client|trackinginfo memory|doctor memory|malloc-stats";
 
 /// `name` is in lower case, and may be a subcommand's.
 pub fn is_absent_command(name: &[u8]) -> bool {

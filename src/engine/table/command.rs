@@ -92,10 +92,44 @@ pub enum Access {
 pub enum KeySpec {
     /// Every `step`th argument from `first` to `last`; a negative `last` counts from the end.
     Range { first: usize, last: isize, step: usize, access: Access },
-    /// As many as the argument at `count_at` says, right after it.
-    Counted { count_at: usize, access: Access },
+    /// As many as the argument at `count_at` says: every `step`th argument from right after it.
+    Counted { count_at: usize, step: usize, access: Access },
     /// A function that reports each position. The arguments may be malformed in any way but arity.
     Found(fn(Args, &mut dyn FnMut(usize, Access))),
+}
+
+impl KeySpec {
+    #[inline(always)]
+    pub fn for_each_key(&self, args: Args, visit: &mut impl FnMut(usize, Access)) {
+        match *self {
+            KeySpec::Range { first, last, step, access } => {
+                let end = if last < 0 {
+                    args.len().saturating_add_signed(last + 1)
+                } else {
+                    last as usize + 1
+                };
+                let mut at = first;
+                while at < end.min(args.len()) {
+                    visit(at, access);
+                    at += step;
+                }
+            }
+            KeySpec::Counted { count_at, step, access } => {
+                let count = args.get(count_at).and_then(|arg| parse_i64(arg)).unwrap_or(0);
+                let positions = (count_at + 1..args.len()).step_by(step);
+                positions.take(count.max(0) as usize).for_each(|at| visit(at, access));
+            }
+            KeySpec::Found(find) => find(args, visit),
+        }
+    }
+}
+
+/// What the first argument of a command that runs a script is.
+#[derive(Clone, Copy)]
+pub enum ScriptName {
+    Source,
+    Digest,
+    Function,
 }
 
 /// Which shards a command needs.
@@ -136,6 +170,7 @@ pub struct Spec {
     /// Whether the argument at a position must not be shown.
     is_secret: Option<fn(Args, usize) -> bool>,
     pub long_value: Option<u8>,
+    pub script: Option<ScriptName>,
 }
 
 /// A row as a family of commands writes it. `H` is what its handlers are given.
@@ -183,6 +218,7 @@ impl<H: Copy> Command<H> {
             access_by_options: None,
             is_secret: None,
             long_value: None,
+            script: None,
         };
         Command { spec, run: None, subcommands }
     }
@@ -218,6 +254,12 @@ impl<H: Copy> Command<H> {
         self
     }
 
+    /// Says that it runs a script, whose own flags tell whether it may write.
+    pub const fn runs_script(mut self, name: ScriptName) -> Self {
+        self.spec.script = Some(name);
+        self
+    }
+
     /// Says which arguments MONITOR and the slow log must not show.
     pub const fn secrets(mut self, is_secret: fn(Args, usize) -> bool) -> Self {
         self.spec.is_secret = Some(is_secret);
@@ -234,7 +276,12 @@ impl<H: Copy> Command<H> {
     }
 
     pub const fn counted_keys(self, count_at: usize, access: Access) -> Self {
-        self.key_spec(KeySpec::Counted { count_at, access })
+        self.key_spec(KeySpec::Counted { count_at, step: 1, access })
+    }
+
+    /// As [`Self::counted_keys`], with a value after each key.
+    pub const fn counted_pairs(self, count_at: usize, access: Access) -> Self {
+        self.key_spec(KeySpec::Counted { count_at, step: 2, access })
     }
 
     pub const fn found_keys(self, find: fn(Args, &mut dyn FnMut(usize, Access))) -> Self {
@@ -286,27 +333,7 @@ impl Spec {
     #[inline]
     pub fn for_each_key(&self, args: Args, mut visit: impl FnMut(usize, Access)) {
         for spec in self.key_specs() {
-            match *spec {
-                KeySpec::Range { first, last, step, access } => {
-                    let end = if last < 0 {
-                        args.len().saturating_add_signed(last + 1)
-                    } else {
-                        last as usize + 1
-                    };
-                    let mut at = first;
-                    while at < end.min(args.len()) {
-                        visit(at, access);
-                        at += step;
-                    }
-                }
-                KeySpec::Counted { count_at, access } => {
-                    let count = args.get(count_at).and_then(|arg| parse_i64(arg)).unwrap_or(0);
-                    (count_at + 1..args.len())
-                        .take(count.max(0) as usize)
-                        .for_each(|at| visit(at, access));
-                }
-                KeySpec::Found(find) => find(args, &mut visit),
-            }
+            spec.for_each_key(args, &mut visit);
         }
     }
 

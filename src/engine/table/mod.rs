@@ -8,7 +8,9 @@ mod registry;
 mod rows;
 
 pub use absent::is_absent_command;
-pub use command::{Access, Categories, Channels, Command, Flags, KeySpec, Scope, Special};
+pub use command::{
+    Access, Categories, Channels, Command, Flags, KeySpec, Scope, ScriptName, Special,
+};
 pub use error::{CommandResult, Error};
 pub use registry::{Registry, Unresolved};
 pub use rows::{Registered, Table};

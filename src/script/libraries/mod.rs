@@ -3,6 +3,7 @@
 mod bit;
 mod json;
 mod msgpack;
+mod os;
 mod packing;
 mod random;
 
@@ -15,9 +16,12 @@ pub const NESTING_MAX: i32 = 2000;
 
 /// Adds the libraries to the table of globals at the top.
 pub fn install(lua: &mut Frame) -> Result<(), Fault> {
-    for (name, functions) in
-        [("bit", bit::FUNCTIONS), ("cmsgpack", msgpack::FUNCTIONS), ("struct", packing::FUNCTIONS)]
-    {
+    for (name, functions) in [
+        ("bit", bit::FUNCTIONS),
+        ("cmsgpack", msgpack::FUNCTIONS),
+        ("os", os::FUNCTIONS),
+        ("struct", packing::FUNCTIONS),
+    ] {
         lua.push_table(0)?;
         set_natives(lua, functions)?;
         lua.set_field(-2, name)?;

@@ -116,10 +116,17 @@ fn seal_globals(lua: &mut Frame) -> Result<(), Fault> {
     lua.register(Registered::Globals);
     lua.push_copy(GLOBALS)?;
     sealed::seal(lua)?;
+    add_server_alias(lua, GLOBALS)?;
     lua.push_copy(TOP)?;
     lua.set_field(GLOBALS, "_G")?;
     lua.set_environment();
     Ok(())
+}
+
+/// Gives the sealed `redis` table its Valkey name too.
+fn add_server_alias(lua: &mut Frame, globals: vm::Index) -> Result<(), Fault> {
+    lua.push_field(globals, "redis")?;
+    lua.set_field(globals, "server")
 }
 
 /// All strings share one metatable, which leads to the `string` library's contents.
@@ -141,6 +148,7 @@ fn register_loading_globals(lua: &mut Frame) -> Result<(), Fault> {
     lua.set_field(-2, "redis")?;
     sealed::forbid_missing_fields(lua)?;
     sealed::seal_members(lua)?;
+    add_server_alias(lua, lua.height())?;
     lua.register(Registered::LoadingGlobals);
     Ok(())
 }

@@ -86,8 +86,12 @@ impl<'a> HashRef<'a> {
 
     /// What OBJECT ENCODING reports.
     pub fn encoding(self) -> &'static str {
+        const LISTPACK_ELEMENT_BYTES_MAX: usize = 64;
+        let is_short = |(field, value, _): (Element, Element, _)| {
+            field.len().max(value.len()) <= LISTPACK_ELEMENT_BYTES_MAX
+        };
         match self {
-            HashRef::Compact(Fields { is_tagged: false, .. }) => "listpack",
+            HashRef::Compact(_) if self.iter().all(is_short) => "listpack",
             HashRef::Compact(_) => "hashtable",
             HashRef::Object(hash) => hash.encoding(),
         }

@@ -32,6 +32,14 @@ impl<'a> ListRef<'a> {
         self.len() == 0
     }
 
+    /// What OBJECT ENCODING reports.
+    pub fn encoding(self) -> &'static str {
+        match self {
+            ListRef::Object(list) if !list.items.is_small() => "quicklist",
+            _ => "listpack",
+        }
+    }
+
     pub fn get(self, index: usize) -> Option<Element<'a>> {
         self.range(index..index.saturating_add(1)).next()
     }

@@ -237,22 +237,25 @@ impl Entries {
 
     /// Whether XDEL has left a gap at or after `id`.
     pub(super) fn has_gap_from(&self, id: StreamId) -> bool {
-        id <= self.history.max_deleted_id && self.has_gap()
+        let deleted = self.history.max_deleted_id;
+        deleted != StreamId::MIN && !self.is_empty() && id <= deleted
     }
 
-    fn has_gap(&self) -> bool {
+    pub(super) fn has_gap(&self) -> bool {
         let deleted = self.history.max_deleted_id;
         deleted != StreamId::MIN && !self.is_empty() && self.first_id() <= deleted
     }
 
     /// How many entries were ever added up to and including `id`, where that can be known.
     pub fn added_through(&self, id: StreamId) -> Option<i64> {
-        let History { last_id, entries_added, .. } = self.history;
+        let History { last_id, entries_added, max_deleted_id } = self.history;
         let gone = entries_added.wrapping_sub(self.len as u64);
         let added = match id {
             _ if entries_added == 0 => 0,
             _ if id > last_id => return None,
-            _ if id == last_id || self.is_empty() => entries_added,
+            _ if self.is_empty() => entries_added,
+            _ if id != StreamId::MIN && id < max_deleted_id => return None,
+            _ if id == last_id => entries_added,
             _ if self.has_gap() || id > self.first_id() => return None,
             _ => gone.wrapping_add(u64::from(id == self.first_id())),
         };

@@ -26,7 +26,7 @@ pub struct Pending {
 pub struct Consumer {
     /// The last attempt to read or claim.
     pub seen_ms: i64,
-    /// The last attempt that got something, or -1. Only newer RDB files show it.
+    /// The last attempt that got something, or -1.
     pub active_ms: i64,
     name: Name,
     pending: OrderedMap<StreamId, ()>,
@@ -142,8 +142,11 @@ impl Group {
 
     /// Moves the group on to `id`, the next entry after its last delivered one.
     pub fn advance(&mut self, id: StreamId, entries: &Entries) {
+        let last_id = self.last_delivered_id;
+        // Otherwise entries may have gone that the group never had.
+        let is_in_step = || last_id >= entries.first_id() && !entries.has_gap_from(last_id);
         match self.entries_read {
-            Some(read) if !entries.has_gap_from(id) => self.entries_read = read.checked_add(1),
+            Some(read) if is_in_step() => self.entries_read = read.checked_add(1),
             _ if entries.history.entries_added == 0 => {}
             _ => self.entries_read = entries.added_through(id).filter(|&read| read >= 0),
         }
@@ -153,7 +156,10 @@ impl Group {
     /// How many entries the group has yet to be given, where that can be known.
     pub fn lag(&self, entries: &Entries) -> Option<i64> {
         let read = match self.entries_read {
-            _ if entries.history.entries_added == 0 => 0,
+            _ if entries.history.entries_added == 0 || entries.is_empty() => return Some(0),
+            _ if self.last_delivered_id < entries.first_id() && !entries.has_gap() => {
+                return Some(entries.len() as i64);
+            }
             Some(read) if !entries.has_gap_from(self.last_delivered_id) => read,
             _ => entries.added_through(self.last_delivered_id)?,
         };

@@ -30,12 +30,24 @@ impl Command {
         ["BL", "BR", "BZ", "XREAD"].iter().any(|prefix| self.name().starts_with(prefix))
     }
 
+    /// Whether Redis 8.2 refuses it, while Ringkeep follows Valkey or Redis 7.0 and does not.
+    pub fn is_laxer_here(&self) -> bool {
+        match self.name() {
+            "HSETEX" => self.has("NX"),
+            "BITCOUNT" => self.0.len() == 3,
+            "SCAN" => matches!(self.word(1), [] | [b'-', ..]),
+            "SSCAN" | "HSCAN" | "ZSCAN" => matches!(self.word(2), [] | [b'-', ..]),
+            "ZCOUNT" => self.has("0x10"),
+            name => (name.ends_with("BYSCORE") || self.has("BYSCORE")) && self.has("0x10"),
+        }
+    }
+
     /// Replaces durations so short that the outcome would depend on when each server looks.
     pub fn lengthen_durations(&mut self, mut long_duration: impl FnMut() -> Vec<u8>) {
         let (position, options): (_, &[&str]) = match self.name() {
             "EXPIRE" | "PEXPIRE" | "SETEX" | "PSETEX" | "HEXPIRE" | "HPEXPIRE" => (2, &[]),
-            "RESTORE" if !self.has("ABSTTL") => (2, &[]),
-            "SET" | "GETEX" | "HGETEX" | "HSETEX" => (0, &["EX", "PX"]),
+            "RESTORE" | "RESTORE-ASKING" if !self.has("ABSTTL") => (2, &[]),
+            "SET" | "MSETEX" | "GETEX" | "HGETEX" | "HSETEX" => (0, &["EX", "PX"]),
             "XCLAIM" | "XAUTOCLAIM" => (4, &["IDLE"]),
             "XPENDING" => (0, &["IDLE"]),
             _ => return,

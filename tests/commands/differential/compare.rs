@@ -34,13 +34,41 @@ pub fn agree(command: &Command, ours: &Reply, theirs: &Reply) -> bool {
     }
 }
 
-/// Redis stores a score of -0 as 0 only in small sorted sets; Ringkeep does so in all.
-pub fn drop_sign_of_zero(reply: &mut Reply) {
+/// Gives each float one spelling. Redis now and then prints more digits than it needs, and keeps
+/// the sign of -0 in large sorted sets only.
+pub fn respell_floats(reply: &mut Reply, keeps_notation: bool) {
+    let respell = |text: &str| {
+        let value = text.parse::<f64>().ok().filter(|_| text == "-0" || text.contains(['.', 'e']));
+        value.map(|value| match keeps_notation && text.contains('e') {
+            true => format!("{value:e}"),
+            false => (value + 0.0).to_string(),
+        })
+    };
     match reply {
-        Reply::Double(text) if text == "-0" => *text = "0".into(),
-        Reply::Bulk(bytes) if bytes == b"-0" => *bytes = b"0".into(),
-        Reply::Array(items) => items.iter_mut().for_each(drop_sign_of_zero),
+        Reply::Double(text) => *text = respell(text).unwrap_or(text.clone()),
+        Reply::Bulk(bytes) => {
+            if let Some(text) = str::from_utf8(bytes).ok().and_then(respell) {
+                *bytes = text.into();
+            }
+        }
+        Reply::Array(items) => items.iter_mut().for_each(|it| respell_floats(it, keeps_notation)),
         _ => {}
+    }
+}
+
+/// No file that Redis 7.0 can load has a place for them.
+pub fn forget_active_times(reply: &mut Reply) {
+    let items: Vec<_> = match reply {
+        Reply::Array(items) => items.iter_mut().collect(),
+        Reply::Map(pairs) => pairs.iter_mut().flat_map(|(name, value)| [name, value]).collect(),
+        _ => return,
+    };
+    let mut is_active_time = false;
+    for item in items {
+        if std::mem::replace(&mut is_active_time, *item == "active-time") {
+            *item = Reply::Int(0);
+        }
+        forget_active_times(item);
     }
 }
 
@@ -101,7 +129,9 @@ fn stream_info_agrees(ours: &Reply, theirs: &Reply) -> bool {
         let own_label = if let Reply::Bulk(_) = theirs { theirs.text() } else { String::new() };
         match (label.replace(own_label).as_str(), theirs) {
             ("radix-tree-keys" | "radix-tree-nodes", _) => same_shape(ours, theirs),
-            ("idle" | "seen-time", _) => times_agree(ours, theirs, 1, i64::MAX),
+            ("idle" | "inactive" | "seen-time" | "active-time", _) => {
+                times_agree(ours, theirs, 1, i64::MAX)
+            }
             ("pending", Reply::Array(_)) => all_agree(ours, theirs, pending_entry_agrees),
             (_, Reply::Array(_) | Reply::Map(_)) => stream_info_agrees(ours, theirs),
             _ => ours == theirs,

@@ -1,10 +1,10 @@
-//! Sends the same random commands to Ringkeep and to a real Redis, and compares the replies, then
+//! Sends the same random commands to Ringkeep and to a real Redis or Valkey, and compares the replies, then
 //! the contents, live and after Ringkeep restarts from its AOF and from its RDB.
 //!
 //! `RINGKEEP_DIFFERENTIAL_SEEDS=100..500` runs other seeds, and `=7..8` repeats one.
 
 mod command;
-mod compare;
+pub mod compare;
 mod events;
 mod grammar;
 mod pair;
@@ -90,8 +90,6 @@ impl<'a> Trial<'a> {
             "SPOP" => true,
             // A refused write may still lengthen the string, which Redis does not announce.
             "BITFIELD" => command.has("FAIL"),
-            // Unlike 7.0, it creates a consumer that has nothing to read.
-            "XREADGROUP" => self.pair.peer == Peer::Redis82,
             _ => false,
         };
         if ours != theirs && !may_differ {
@@ -149,7 +147,7 @@ impl<'a> Trial<'a> {
         let [ours, theirs] = [ours, theirs]
             .map(|text| text.chars().skip(alike.saturating_sub(150)).take(300).collect::<String>());
         let report = format!(
-            "seed {}, {stage}: {command}\n  Ringkeep: {ours}\n  Redis:    {theirs}\n  after:\n{related}",
+            "seed {}, {stage}: {command}\n  Ringkeep: {ours}\n  peer:     {theirs}\n  after:\n{related}",
             self.seed
         );
         self.findings.entry(format!("{stage} {}", command.name())).or_insert(report);
@@ -159,7 +157,7 @@ impl<'a> Trial<'a> {
 fn compare_with(peer: Peer, seeds: Range<u64>) {
     let grammar = Grammar::load();
     let mut families = grammar.families();
-    families.retain(|name| name.starts_with("8.2") == (peer == Peer::Redis82));
+    families.retain(|name| name.starts_with("valkey") == (peer == Peer::Valkey91));
     // Redis's SORT collates by the locale, and Ringkeep by bytes.
     let in_c_locale = |process: &mut std::process::Command| _ = process.env("LC_ALL", "C");
     let redis = Server::builder().peer(peer).args(&SETTINGS).command(in_c_locale).start();
@@ -179,15 +177,15 @@ fn compare_with(peer: Peer, seeds: Range<u64>) {
 }
 
 #[test]
-#[ignore = "needs Redis 7.0"]
-fn commands_behave_as_in_redis_7_0() {
-    compare_with(Peer::Redis70, seeds(0..6));
+#[ignore = "needs Redis 8.2"]
+fn commands_behave_as_in_redis_8_2() {
+    compare_with(Peer::Redis82, seeds(0..8));
 }
 
 #[test]
-#[ignore = "needs Redis 8.2"]
-fn newer_commands_behave_as_in_redis_8_2() {
-    compare_with(Peer::Redis82, seeds(0..4));
+#[ignore = "needs Valkey 9.1"]
+fn valkeys_additions_behave_as_in_valkey_9_1() {
+    compare_with(Peer::Valkey91, seeds(0..4));
 }
 
 /// The names in a reply to COMMAND that read or write data, with subcommands as `name|subcommand`.

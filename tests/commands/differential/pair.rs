@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::command::Command;
-use super::compare::{agree, drop_sign_of_zero, flatten, same_shape, sorted};
+use super::compare::{agree, flatten, forget_active_times, respell_floats, same_shape, sorted};
 use crate::support::{Client, Peer, Reply};
 
 const HUGE: [&str; 3] = ["9223372036854775807", "99999999999999999999", "inf"];
@@ -30,9 +30,13 @@ fn compare(command: &Command, ours: Reply, theirs: Reply) -> Verdict {
 
 fn call(client: &mut Client, command: &Command) -> Reply {
     let reply = client.try_call(&command.0);
-    let mut reply = reply.unwrap_or_else(|error| panic!("no reply to {command}: {error}"));
-    if ["Z", "BZ", "EXEC"].iter().any(|prefix| command.name().starts_with(prefix)) {
-        drop_sign_of_zero(&mut reply);
+    respelled(command, reply.unwrap_or_else(|error| panic!("no reply to {command}: {error}")))
+}
+
+fn respelled(command: &Command, mut reply: Reply) -> Reply {
+    if ["Z", "BZ", "GEO", "EXEC"].iter().any(|prefix| command.name().starts_with(prefix)) {
+        // Redis's ZSCAN has a notation of its own for large sorted sets.
+        respell_floats(&mut reply, command.name() != "ZSCAN");
     }
     reply
 }
@@ -40,9 +44,8 @@ fn call(client: &mut Client, command: &Command) -> Reply {
 /// Inside a transaction nothing blocks.
 fn call_without_waiting(client: &mut Client, command: &Command) -> Reply {
     client.ok("MULTI");
-    let queued = call(client, command);
-    let executed = call(client, &Command::new("EXEC", &[]));
-    if queued.is_error() { queued } else { executed.items()[0].clone() }
+    let (queued, executed) = (call(client, command), client.run("EXEC"));
+    if queued.is_error() { queued } else { respelled(command, executed.items()[0].clone()) }
 }
 
 pub struct Pair {
@@ -77,6 +80,9 @@ impl Pair {
     }
 
     pub fn run(&mut self, command: &Command) -> Verdict {
+        if self.peer == Peer::Redis82 && command.is_laxer_here() {
+            return Ok(());
+        }
         let check: fn(&mut Pair, &Command) -> Verdict = match command.name() {
             "SPOP" => Pair::pop_at_random,
             "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" | "RANDOMKEY" => Pair::sample,
@@ -92,7 +98,7 @@ impl Pair {
                 Pair::range_by_name
             }
             name if name.starts_with("GEO") && command.has("COUNT") => Pair::find_nearest,
-            // A huge timeout overflows in Redis 7.0; Ringkeep refuses it.
+            // A huge timeout overflows in Redis; Ringkeep refuses it.
             _ if command.may_block() && HUGE.iter().any(|word| command.has(word)) => return Ok(()),
             _ if command.may_block() && !self.in_transaction() => Pair::run_blocking,
             _ => return self.run_plain(command),
@@ -173,7 +179,9 @@ impl Pair {
         if theirs.is_error() || !same_shape(&ours, &theirs) {
             return compare(command, ours, theirs);
         }
-        let in_pairs = matches!(command.name(), "HSCAN" | "ZSCAN") && !command.has("NOVALUES");
+        let in_pairs = matches!(command.name(), "HSCAN" | "ZSCAN")
+            && !command.has("NOVALUES")
+            && !command.has("NOSCORES");
         let [ours, theirs] = [&mut self.ours, &mut self.theirs].map(|client| {
             let (mut step, mut found) = (command.clone(), BTreeSet::new());
             step.0[cursor_at] = b"0".into();
@@ -214,7 +222,10 @@ impl Pair {
             true => is_set && !command.has("STORE"),
             false => command.has("BY") && command.has("ALPHA"),
         };
-        if is_unspecified { Ok(()) } else { self.run_plain(command) }
+        // Redis 8.2 no longer sorts by numbers in hexadecimal or after a blank, as Ringkeep does.
+        let elements = self.theirs.call(&[b"SORT_RO", command.word(1), b"ALPHA"]);
+        let is_lax = flatten(&elements).into_iter().any(|it| *it == "0x10" || *it == " 1");
+        if is_unspecified || is_lax { Ok(()) } else { self.run_plain(command) }
     }
 
     /// Ranges of names are specified only where all scores are equal.
@@ -258,18 +269,15 @@ impl Pair {
             "set" => "SMEMBERS ?",
             "hash" => "HGETALL ?",
             "zset" => "ZRANGE ? 0 -1 WITHSCORES",
-            _ if self.peer == Peer::Redis70 => "XINFO STREAM ? FULL COUNT 0",
-            // Later versions add fields to XINFO.
-            _ => "XRANGE ? - +",
+            _ => "XINFO STREAM ? FULL COUNT 0",
         };
         for line in [read, "PEXPIRETIME ?"] {
-            self.run_plain(&Command::new(line, &[key]))?;
+            let command = Command::new(line, &[key]);
+            let (mut ours, mut theirs) = self.call_both(&command);
+            [&mut ours, &mut theirs].into_iter().for_each(forget_active_times);
+            compare(&command, ours, theirs)?;
         }
-        match (kind.as_str(), self.peer) {
-            ("hash", Peer::Redis82) => self.compare_field_ttls(key),
-            ("stream", Peer::Redis82) => self.run_plain(&Command::new("XPENDING ? g", &[key])),
-            _ => Ok(()),
-        }
+        if kind == "hash" { self.compare_field_ttls(key) } else { Ok(()) }
     }
 
     fn compare_field_ttls(&mut self, key: &[u8]) -> Verdict {

@@ -1,4 +1,4 @@
-//! Scripts and the exact answers that Redis 7.0 gives them, listed in `answers.txt`.
+//! Scripts and the exact answers that Redis 8.2 gives them, listed in `answers.txt`.
 
 use super::eval;
 use crate::support::{Peer, Server};
@@ -27,5 +27,5 @@ fn scripts_get_the_listed_answers() {
 #[test]
 #[ignore = "needs the peers"]
 fn redis_gives_the_listed_answers() {
-    check_answers(&Server::start_peer(Peer::Redis70, &[]));
+    check_answers(&Server::start_peer(Peer::Redis82, &[]));
 }

@@ -84,7 +84,7 @@ fn restore_follows_its_policy() {
 #[test]
 #[ignore = "needs the peers"]
 fn redis_takes_our_libraries_and_lists_them_alike() {
-    let (ours, theirs) = (Server::start(&[]), Server::start_peer(Peer::Redis70, &[]));
+    let (ours, theirs) = (Server::start(&[]), Server::start_peer(Peer::Redis82, &[]));
     let (mut ours, mut theirs) = (ours.client().resp3(), theirs.client().resp3());
     let source =
         "#!lua name=lib\nredis.register_function{function_name = 'f', description = 'does',

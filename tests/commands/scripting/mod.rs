@@ -5,7 +5,9 @@ mod answers;
 mod busy;
 mod effects;
 mod functions;
+mod pause;
 mod sandbox;
+mod valkey;
 
 use crate::support::{Client, Reply};
 

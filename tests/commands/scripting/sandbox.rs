@@ -11,8 +11,8 @@ fn only_the_documented_globals_exist() {
     assert_eq!(
         eval(&mut server.client(), list),
         "ARGV KEYS _G _VERSION assert bit cjson cmsgpack collectgarbage coroutine error gcinfo \
-         getmetatable ipairs load loadstring math next pairs pcall rawequal rawget rawset redis \
-         select setmetatable string struct table tonumber tostring type unpack xpcall"
+         getmetatable ipairs load loadstring math next os pairs pcall rawequal rawget rawset redis \
+         select server setmetatable string struct table tonumber tostring type unpack xpcall"
     );
 }
 
@@ -35,9 +35,9 @@ fn no_table_that_scripts_share_can_be_changed() {
         end
         visit(_G) visit(getmetatable('')) visit(loadstring('return _G')())
         return count";
-    assert_eq!(eval(client, walk), 11);
+    assert_eq!(eval(client, walk), 12);
     load_function(client, "walk", walk);
-    assert_eq!(client.run("FCALL walk 0"), 11);
+    assert_eq!(client.run("FCALL walk 0"), 12);
 }
 
 #[test]
@@ -125,4 +125,12 @@ fn a_script_cannot_forge_a_log_line() {
     let server = Server::start(&[]);
     eval(&mut server.client(), "redis.log(redis.LOG_WARNING, 'first\\nsecond', 3)");
     server.wait_for_log("first\\nsecond 3");
+}
+
+#[test]
+fn the_clock_is_all_there_is_of_os() {
+    let server = Server::start(&[]);
+    let script = "local start = os.clock() while os.clock() == start do end
+                  assert(os.clock() > start and next(os, 'clock') == nil) return (next(os))";
+    assert_eq!(eval(&mut server.client(), script), "clock");
 }

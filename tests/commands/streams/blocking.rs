@@ -1,4 +1,4 @@
-use crate::conversation::{converse, show};
+use crate::conversation::{Source, converse, show};
 use crate::support::{Client, Server, wait_until};
 
 /// A client that is blocked in `command`, behind those that already are.
@@ -41,20 +41,37 @@ fn a_group_serves_its_waiting_consumers_in_turn() {
 #[test]
 fn a_waiting_consumer_learns_that_its_stream_or_group_is_gone() {
     let server = Server::start(&[]);
-    let no_stream = "UNBLOCKED the stream key no longer exists";
-    let no_group = "NOGROUP the consumer group this client was blocked on no longer exists";
+    let gone = "NOGROUP No such key 's' or consumer group 'g' in XREADGROUP with GROUP option";
     for (command, error) in [
-        ("DEL s", no_stream),
-        ("SET s text", no_stream),
-        ("RENAME s t", no_stream),
-        ("PEXPIRE s 1", no_stream),
-        ("FLUSHALL", no_stream),
-        ("SWAPDB 0 1", no_stream),
-        ("XGROUP DESTROY s g", no_group),
+        ("DEL s", gone),
+        ("SET s text", "WRONGTYPE Operation against a key holding the wrong kind of value"),
+        ("RENAME s t", gone),
+        ("PEXPIRE s 1", gone),
+        ("FLUSHALL", gone),
+        ("SWAPDB 0 1", gone),
+        ("XGROUP DESTROY s g", gone),
     ] {
         converse(&mut server.client(), "FLUSHALL\nXGROUP CREATE s g $ MKSTREAM");
         let mut consumer = blocked(&server, "XREADGROUP GROUP g c BLOCK 0 STREAMS s >");
         converse(&mut server.client(), command);
         assert_eq!(consumer.read().error(), error, "{command}");
     }
+}
+
+#[test]
+fn a_plus_reads_the_last_entry_or_waits_for_one() {
+    let server = Server::start(&[]);
+    let mut reader = blocked(&server, "XREAD BLOCK 0 STREAMS s +");
+    converse(&mut server.client(), "MULTI\nXADD s 1 n 1\nXADD s 2 n 2\nEXEC");
+    assert_eq!(show(&reader.read()), "[[s, [[2-0, [n, 2]]]]]");
+    converse(&mut reader, "XDEL s 2\nXREAD BLOCK 0 STREAMS s + => [[s, [[1-0, [n, 1]]]]]");
+}
+
+#[test]
+fn a_consumer_that_only_waits_is_logged() {
+    let mut server = Source::Log.start();
+    server.client().ok("XGROUP CREATE s g $ MKSTREAM");
+    converse(&mut server.client(), "XREADGROUP GROUP g c BLOCK 1 STREAMS s > => nil-array");
+    Source::Log.crash(&mut server);
+    converse(&mut server.client(), "XGROUP CREATECONSUMER s g c => 0");
 }

@@ -106,3 +106,37 @@ fn changes_raise_keyspace_events() {
         assert_eq!(show(&listener.read()), format!("[message, __keyspace@0__:s, {event}]"));
     }
 }
+
+#[test]
+fn lag_leaves_out_what_was_trimmed_before_the_group_read_it() {
+    converse(
+        &mut Server::start(&[]).client(),
+        "
+        XGROUP CREATE s g 0 MKSTREAM
+        XADD s 1 n 1
+        XADD s 2 n 2
+        XADD s 3 n 3
+        XADD s 4 n 4
+        XREADGROUP GROUP g c COUNT 1 NOACK STREAMS s >
+        XTRIM s MAXLEN 1 => 3
+        XINFO GROUPS s => [[name, g, consumers, 1, pending, 0, last-delivered-id, 1-0, entries-read, 1, lag, 1]]
+        XREADGROUP GROUP g c NOACK STREAMS s > => [[s, [[4-0, [n, 4]]]]]
+        XINFO GROUPS s => [[name, g, consumers, 1, pending, 0, last-delivered-id, 4-0, entries-read, 4, lag, 0]]
+        ",
+    );
+}
+
+#[test]
+fn a_consumer_is_active_only_once_it_has_been_given_something() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    let mut inactive_ms_after = |script| {
+        converse(&mut client, script);
+        client.run("XINFO CONSUMERS s g").items()[0].items()[7].int()
+    };
+    assert_eq!(
+        inactive_ms_after("XGROUP CREATE s g 0 MKSTREAM\nXREADGROUP GROUP g c STREAMS s >"),
+        -1
+    );
+    assert!(inactive_ms_after("XADD s 1 n 1\nXREADGROUP GROUP g c STREAMS s >") >= 0);
+}

@@ -90,21 +90,22 @@ fn the_whole_state_survives_a_crash() {
 }
 
 #[test]
-fn counters_at_their_limit_and_a_lowered_last_id_survive_a_crash() {
+fn counters_at_their_limit_survive_a_crash() {
     for source in Source::ALL {
         let mut server = source.start();
         converse(
             &mut server.client(),
             "
-            XGROUP CREATE s g 0 MKSTREAM ENTRIESREAD 9223372036854775807
+            XGROUP CREATE s capped 0 MKSTREAM ENTRIESREAD 5
             XSETID s 0 ENTRIESADDED 9223372036854775807
+            XGROUP CREATE s g 0 ENTRIESREAD 9223372036854775807
             XADD s 1 a 1
             XADD s 9 a 1
             XREADGROUP GROUP g c COUNT 1 STREAMS s >
             XCLAIM s g c 0 1 RETRYCOUNT 9223372036854775807
             XCLAIM s g c 0 1
             XDEL s 9
-            XSETID s 5
+            XSETID s 5 => -ERR The ID specified in XSETID is smaller than current max_deleted_entry_id
             ",
         );
         let before = state(&server, &[]);
@@ -126,7 +127,7 @@ fn generated_ids_are_logged() {
 #[ignore = "needs the peers"]
 fn replies_are_those_of_redis() {
     for seed in 0..8 {
-        let servers = [Server::start(&[]), Server::start_peer(Peer::Redis70, &[])];
+        let servers = [Server::start(&[]), Server::start_peer(Peer::Redis82, &[])];
         let [ours, theirs] = servers.each_ref().map(|server| work(server, seed, false));
         for (step, command) in workload(seed, false).iter().enumerate() {
             assert_eq!(ours[step], theirs[step], "seed {seed}, step {step}: {command}");

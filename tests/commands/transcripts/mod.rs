@@ -1,4 +1,4 @@
-//! Replays the files in this folder: commands with the replies that Redis 7.0 gives.
+//! Replays the files in this folder: commands with the replies that Redis 8.2 gives.
 //!
 //! A line reads `COMMAND => REPLY`, followed by ` || REPLY` where RESP3 differs.
 

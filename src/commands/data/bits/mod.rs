@@ -78,20 +78,39 @@ fn bit_range(text: Text, first: i64, last: i64, unit_bits: usize) -> Option<Rang
     (first < end).then(|| first * unit_bits..=end * unit_bits - 1)
 }
 
-fn bitcount(cx: &mut DataContext, args: Args) -> CommandResult {
-    let ones = match (cx.db.text(args[1])?, &args[2..]) {
-        (None, _) => None,
-        (Some(text), []) => bit_range(text, 0, -1, 8).map(|bits| scan::count_ones(text, bits)),
-        (Some(text), [first, last] | [first, last, _]) => {
-            match (args::int(first)?, args::int(last)?) {
-                (first @ ..0, last) if first > last => None,
-                (first, last) => bit_range(text, first, last, parse_unit_bits(args.get(4))?)
-                    .map(|bits| scan::count_ones(text, bits)),
-            }
+/// `[first [last [BYTE|BIT]]]`
+struct Span {
+    first: i64,
+    last: Option<i64>,
+    unit_bits: usize,
+}
+
+impl Span {
+    fn parse(args: Args) -> Result<Span, Error> {
+        if args.len() > 3 {
+            return Err(Error::SYNTAX);
         }
-        _ => return Err(Error::SYNTAX),
-    };
-    cx.reply.count(ones.unwrap_or(0));
+        let first = args.first().map_or(Ok(0), |arg| args::int(arg))?;
+        let unit_bits = parse_unit_bits(args.get(2))?;
+        let last = args.get(1).map(|arg| args::int(arg)).transpose()?;
+        Ok(Span { first, last, unit_bits })
+    }
+
+    fn bits(&self, text: Text) -> Option<RangeInclusive<usize>> {
+        bit_range(text, self.first, self.last.unwrap_or(-1), self.unit_bits)
+    }
+}
+
+fn bitcount(cx: &mut DataContext, args: Args) -> CommandResult {
+    // Unlike BITPOS, it finds fault with the last index before the unit.
+    if let [_, _, _, last, _] = args {
+        args::int(last)?;
+    }
+    let span = Span::parse(&args[2..])?;
+    let text = cx.db.text(args[1])?.unwrap_or(EMPTY);
+    let is_reversed = span.first < 0 && span.last.is_some_and(|last| span.first > last);
+    let bits = span.bits(text).filter(|_| !is_reversed);
+    cx.reply.count(bits.map_or(0, |bits| scan::count_ones(text, bits)));
     Ok(())
 }
 
@@ -100,25 +119,17 @@ fn bitpos(cx: &mut DataContext, args: Args) -> CommandResult {
         bit @ 0..=1 => bit == 1,
         _ => return Err(Error::new("The bit argument must be 1 or 0.")),
     };
+    let span = Span::parse(&args[3..])?;
     let found = match cx.db.text(args[1])? {
-        Some(text) => position(text, wanted, &args[3..])?,
+        Some(text) => span.bits(text).and_then(|bits| {
+            // With no end given, the string counts as followed by zeros.
+            let padding = (!wanted && span.last.is_none()).then_some(text.len() * 8);
+            scan::find(text, bits, wanted).or(padding)
+        }),
         None => (!wanted).then_some(0),
     };
     cx.reply.int(found.map_or(-1, |offset| offset as i64));
     Ok(())
-}
-
-fn position(text: Text, wanted: bool, range: Args) -> Result<Option<usize>, Error> {
-    if range.len() > 3 {
-        return Err(Error::SYNTAX);
-    }
-    let first = range.first().map_or(Ok(0), |arg| args::int(arg))?;
-    let unit_bits = parse_unit_bits(range.get(2))?;
-    let last = range.get(1).map(|arg| args::int(arg)).transpose()?;
-    let Some(bits) = bit_range(text, first, last.unwrap_or(-1), unit_bits) else { return Ok(None) };
-    // With no end given, the string counts as followed by zeros.
-    let padding = (!wanted && last.is_none()).then_some(text.len() * 8);
-    Ok(scan::find(text, bits, wanted).or(padding))
 }
 
 fn parse_operator(name: &[u8], source_count: usize) -> Result<Operator, Error> {

@@ -22,6 +22,7 @@ const DANGEROUS: &[C] = &[C::KEYSPACE, C::DANGEROUS];
 pub const COMMANDS: &[Command] = &[
     Command::new("dump", 2, dump, &[F::READONLY], &[C::KEYSPACE]).key(1, Read),
     Command::new("restore", -4, restore, &[F::WRITE, F::DENYOOM], DANGEROUS).key(1, Write),
+    Command::new("restore-asking", -4, restore, &[F::WRITE, F::DENYOOM], DANGEROUS).key(1, Write),
     Command::new("migrate", -6, migrate, &[F::WRITE], DANGEROUS)
         .found_keys(migrated_keys)
         .secrets(is_credential),

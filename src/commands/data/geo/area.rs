@@ -5,6 +5,7 @@ use std::ops::Bound::{Excluded, Included};
 use std::ops::Range;
 
 use super::grid::{Cell, EARTH_RADIUS_M, LEVEL_MAX, Point};
+use super::polygon::Polygon;
 use crate::types::{Element, ZSetRef};
 
 /// Half the width of the Mercator map: the width of a cell of level 1.
@@ -14,22 +15,21 @@ const HALF_MAP_M: f64 = 20_037_726.37;
 const BLOCK: [(i32, i32); 9] =
     [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
 
-#[derive(Clone, Copy)]
 pub enum Outline {
     Circle { radius: f64 },
     Box { width: f64, height: f64 },
+    Polygon(Polygon),
 }
 
 /// An outline, with the unit of its lengths and of the distances reported.
-#[derive(Clone, Copy)]
 pub struct Shape {
     pub outline: Outline,
     pub unit_m: f64,
 }
 
-pub struct Area {
+pub struct Area<'shape> {
     pub centre: Point,
-    pub shape: Shape,
+    pub shape: &'shape Shape,
 }
 
 /// A member inside an area.
@@ -39,7 +39,7 @@ pub struct Hit<'a> {
     pub distance_m: f64,
 }
 
-impl Area {
+impl Area<'_> {
     /// The members inside the area, cell by cell.
     pub fn search<'a>(&self, zset: ZSetRef<'a>) -> impl Iterator<Item = Hit<'a>> {
         let members = move |cell: Cell| {
@@ -53,8 +53,8 @@ impl Area {
     }
 
     fn distance_m_if_inside(&self, point: Point) -> Option<f64> {
-        let Area { centre, shape: Shape { outline, unit_m } } = *self;
-        match outline {
+        let (centre, unit_m) = (self.centre, self.shape.unit_m);
+        match self.shape.outline {
             Outline::Circle { radius } => {
                 Some(centre.distance_m(point)).filter(|&distance_m| distance_m <= radius * unit_m)
             }
@@ -63,6 +63,9 @@ impl Area {
                 let is_inside = point.meridian_distance_m(centre) <= height * unit_m / 2.0
                     && point.distance_m(abreast) <= width * unit_m / 2.0;
                 is_inside.then(|| centre.distance_m(point))
+            }
+            Outline::Polygon(ref polygon) => {
+                polygon.contains(point).then(|| centre.distance_m(point))
             }
         }
     }
@@ -76,11 +79,17 @@ impl Area {
                 || middle.neighbour(1, 0).longitudes().end < longitudes.end
                 || middle.neighbour(-1, 0).longitudes().start > longitudes.start
         };
-        let mut level = self.likely_level();
-        if level > 1 && falls_short(Cell::around(self.centre, level)) {
-            level -= 1;
+        let (mut level, mut anchor, mut widenings) = (self.likely_level(), self.centre, 1);
+        if let Outline::Polygon(_) = self.shape.outline {
+            // Its centre can be far to one side of it, or even off the map.
+            let (longitude, latitude) =
+                (anchor.longitude.min(179.999), anchor.latitude.clamp(-85.0, 85.0));
+            (anchor, widenings) = (Point { longitude, latitude }, LEVEL_MAX);
         }
-        let middle = Cell::around(self.centre, level);
+        while widenings > 0 && level > 1 && falls_short(Cell::around(anchor, level)) {
+            (level, widenings) = (level - 1, widenings - 1);
+        }
+        let middle = Cell::around(anchor, level);
         let stops_before = |step: i32, cell: Range<f64>, area: &Range<f64>| {
             level > 1
                 && ((step < 0 && cell.start < area.start) || (step > 0 && cell.end > area.end))
@@ -101,6 +110,13 @@ impl Area {
         let reach = match self.shape.outline {
             Outline::Circle { radius } => radius,
             Outline::Box { width, height } => (width * width + height * height).sqrt() / 2.0,
+            Outline::Polygon(ref polygon) => {
+                let (Range { start: west, end: east }, latitudes) = polygon.bounds();
+                let corners = [latitudes.start, latitudes.end].into_iter().flat_map(|latitude| {
+                    [west, east].map(|longitude| Point { longitude, latitude })
+                });
+                corners.map(|corner| self.centre.distance_m(corner)).fold(0.0, f64::max)
+            }
         };
         let reach_m = reach * self.shape.unit_m;
         let fits = |&level: &u32| reach_m * f64::from(1 << level) < HALF_MAP_M;
@@ -116,6 +132,7 @@ impl Area {
         let (east, north) = match self.shape.outline {
             Outline::Circle { radius } => (radius, radius),
             Outline::Box { width, height } => (width / 2.0, height / 2.0),
+            Outline::Polygon(ref polygon) => return polygon.bounds(),
         };
         let radians = |length: f64| length * self.shape.unit_m / EARTH_RADIUS_M;
         let Point { longitude, latitude } = self.centre;

@@ -2,13 +2,13 @@
 
 mod area;
 mod grid;
+mod polygon;
 mod search;
 
 use self::grid::Point;
 use self::search::{Form, radius_store_keys, search};
 use super::prelude::*;
 use super::zset::add::{Mode, add};
-use crate::base::number::format_fixed;
 use crate::codec::resp::Reply;
 use crate::types::{ZSet, ZSetRef};
 
@@ -50,12 +50,10 @@ fn position(zset: Option<ZSetRef>, member: &[u8]) -> Option<Point> {
     zset?.score(member).map(Point::from_score)
 }
 
-/// Each coordinate to 17 decimal places, less trailing zeros.
 fn reply_with_point(reply: &mut Reply, point: Point) {
     reply.array(2);
-    for degrees in [point.longitude, point.latitude] {
-        reply.double_text(&format_fixed(degrees, 17));
-    }
+    reply.double(point.longitude);
+    reply.double(point.latitude);
 }
 
 /// Four decimal places, as a string in both protocols.

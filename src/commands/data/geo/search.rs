@@ -2,6 +2,7 @@
 
 use super::area::{Area, Hit, Outline, Shape};
 use super::grid::Point;
+use super::polygon::Polygon;
 use super::{parse_point, parse_unit, position, reply_with_distance, reply_with_point};
 use crate::base::number::format_f64;
 use crate::codec::resp::Reply;
@@ -50,9 +51,17 @@ enum Centre {
     Point(Point),
     /// `None` when the key does not exist, which is not an error.
     Member(Option<Point>),
+    OfPolygon(Point),
 }
 
 impl Centre {
+    fn point(self) -> Option<Point> {
+        match self {
+            Centre::Point(point) | Centre::OfPolygon(point) => Some(point),
+            Centre::Member(point) => point,
+        }
+    }
+
     fn of_member(zset: Option<ZSetRef>, member: &[u8]) -> Result<Centre, Error> {
         match position(zset, member) {
             None if zset.is_some() => Err(Error::new("could not decode requested zset member")),
@@ -79,6 +88,15 @@ fn parse_box([width, height, unit]: [&[u8]; 3]) -> Result<Shape, Error> {
         return Err(Error::new("height or width cannot be negative"));
     }
     Ok(Shape { outline: Outline::Box { width, height }, unit_m: parse_unit(unit)? })
+}
+
+fn parse_polygon(count: &[u8], options: &mut Options) -> Result<Polygon, Error> {
+    let count = args::int_in_or(count, i64::MIN..=i64::MAX, "invalid number of vertices")?;
+    let coordinates = (count >= 3).then(|| options.0.split_off(..2 * count as usize)).flatten();
+    let too_few = Error::fixed("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices");
+    let corners = coordinates.ok_or(too_few)?.as_chunks().0.iter();
+    let corners = corners.map(|[longitude, latitude]| parse_point(longitude, latitude));
+    corners.collect::<Result<_, _>>().map(Polygon)
 }
 
 #[derive(Default)]
@@ -172,23 +190,30 @@ impl<'a> Query<'a> {
         options: &mut Options,
         zset: Option<ZSetRef>,
     ) -> Result<bool, Error> {
-        let outline = self.shape.map(|shape| shape.outline);
-        if !matches!(self.centre, Some(Centre::Point(_)))
+        let outline = self.shape.as_ref().map(|shape| &shape.outline);
+        if matches!(self.centre, None | Some(Centre::Member(_)))
             && let Some(member) = options.value("FROMMEMBER")
         {
             self.centre = Some(Centre::of_member(zset, member)?);
-        } else if !matches!(self.centre, Some(Centre::Member(_)))
+        } else if matches!(self.centre, None | Some(Centre::Point(_)))
             && let Some([longitude, latitude]) = options.values("FROMLONLAT")
         {
             self.centre = Some(Centre::Point(parse_point(longitude, latitude)?));
-        } else if !matches!(outline, Some(Outline::Box { .. }))
+        } else if matches!(outline, None | Some(Outline::Circle { .. }))
             && let Some([radius, unit]) = options.values("BYRADIUS")
         {
             self.shape = Some(parse_circle(radius, unit)?);
-        } else if !matches!(outline, Some(Outline::Circle { .. }))
+        } else if matches!(outline, None | Some(Outline::Box { .. }))
             && let Some(values) = options.values("BYBOX")
         {
             self.shape = Some(parse_box(values)?);
+        } else if matches!((self.centre, outline), (None, None) | (Some(Centre::OfPolygon(_)), _))
+            && options.0.len() > 2
+            && let Some(count) = options.value("BYPOLYGON")
+        {
+            let polygon = parse_polygon(count, options)?;
+            self.centre = Some(Centre::OfPolygon(polygon.centre()));
+            self.shape = Some(Shape { outline: Outline::Polygon(polygon), unit_m: 1.0 });
         } else {
             return Ok(false);
         }
@@ -221,9 +246,8 @@ impl<'a> Query<'a> {
     }
 
     fn run<'z>(&self, zset: Option<ZSetRef<'z>>) -> Vec<Hit<'z>> {
-        let (Some(zset), Some(Centre::Point(centre) | Centre::Member(Some(centre))), Some(shape)) =
-            (zset, self.centre, self.shape)
-        else {
+        let centre = self.centre.and_then(Centre::point);
+        let (Some(zset), Some(centre), Some(shape)) = (zset, centre, &self.shape) else {
             return Vec::new();
         };
         let count = self.count.unwrap_or(usize::MAX);
@@ -239,7 +263,7 @@ impl<'a> Query<'a> {
     }
 
     fn distance(&self, hit: &Hit) -> f64 {
-        hit.distance_m / self.shape.map_or(1.0, |shape| shape.unit_m)
+        hit.distance_m / self.shape.as_ref().map_or(1.0, |shape| shape.unit_m)
     }
 
     fn reply_with_hit(&self, reply: &mut Reply, hit: &Hit) {

@@ -1,4 +1,5 @@
 //! Expiry times of hash fields, and the other commands with a FIELDS clause, as in Redis 8.2.
+//! HSETEX also takes Valkey's NX and XX.
 //!
 //! All are logged as HSET, HDEL, HPERSIST and HPEXPIREAT, so a log without field TTLs stays
 //! readable by Redis 7.0.
@@ -193,6 +194,8 @@ pub fn hgetex(cx: &mut DataContext, args: Args) -> CommandResult {
 
 #[derive(Default)]
 struct SetOptions<'a> {
+    /// Whether the key must exist, or may not.
+    key_must_exist: Option<bool>,
     /// Whether all the fields must exist, or none may.
     must_exist: Option<bool>,
     keep_ttl: bool,
@@ -220,6 +223,11 @@ impl<'a> SetOptions<'a> {
                 if options.must_exist.replace(is(word, "fxx")).is_some() {
                     return Err(Error::new("Only one of FXX or FNX arguments can be specified"));
                 }
+            } else if is(word, "nx") || is(word, "xx") {
+                let must_exist = is(word, "xx");
+                if options.key_must_exist.replace(must_exist) == Some(!must_exist) {
+                    return Err(Error::SYNTAX);
+                }
             } else if form.is_none() && !is(word, "keepttl") {
                 let shown = &word[..memchr::memchr(0, word).unwrap_or(word.len())];
                 return Err(Error::from_parts(&[b"ERR unknown argument: ", shown]));
@@ -239,12 +247,15 @@ impl<'a> SetOptions<'a> {
 }
 
 pub fn hsetex(cx: &mut DataContext, args: Args) -> CommandResult {
-    let SetOptions { must_exist, keep_ttl, expiry, pairs } = SetOptions::parse(cx, &args[2..])?;
+    let SetOptions { key_must_exist, must_exist, keep_ttl, expiry, pairs } =
+        SetOptions::parse(cx, &args[2..])?;
     let (key, fields) = (args[1], pairs.iter().map(|[field, _]| *field).collect::<Vec<_>>());
     cx.db.expire_named_fields(key, fields.iter().copied());
+    let key_qualifies = key_must_exist.is_none_or(|must| cx.db.exists(key) == must);
     let mut hash = cx.db.get_or_create::<Hash>(key)?;
-    let allowed = must_exist
-        .is_none_or(|must| fields.iter().all(|field| hash.read().get(field).is_some() == must));
+    let allowed = key_qualifies
+        && must_exist
+            .is_none_or(|must| fields.iter().all(|field| hash.read().get(field).is_some() == must));
     cx.reply.flag(allowed);
     if !allowed {
         return Ok(());

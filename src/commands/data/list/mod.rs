@@ -17,8 +17,8 @@ const READ: &[F] = &[F::READONLY];
 const PUSH: &[F] = &[F::WRITE, F::DENYOOM, F::FAST];
 const GROW: &[F] = &[F::WRITE, F::DENYOOM];
 const POP: &[F] = &[F::WRITE, F::FAST];
-const BLOCKING_POP: &[F] = &[F::WRITE, F::NOSCRIPT, F::BLOCKING];
-const BLOCKING_MOVE: &[F] = &[F::WRITE, F::DENYOOM, F::NOSCRIPT, F::BLOCKING];
+const BLOCKING_POP: &[F] = &[F::WRITE, F::BLOCKING];
+const BLOCKING_MOVE: &[F] = &[F::WRITE, F::DENYOOM, F::BLOCKING];
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -188,7 +188,9 @@ fn linsert(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn lrem(cx: &mut DataContext, args: Args) -> CommandResult {
-    let (end, limit) = match args::int(args[2])? {
+    // A log may come from a version that allowed the lowest number.
+    let lowest = if cx.must_obey() { i64::MIN } else { -i64::MAX };
+    let (end, limit) = match args::int_in(args[2], lowest..=i64::MAX)? {
         0 => (Front, usize::MAX),
         count => (if count < 0 { Back } else { Front }, count.unsigned_abs() as usize),
     };

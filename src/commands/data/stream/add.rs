@@ -133,8 +133,14 @@ pub fn xsetid(cx: &mut DataContext, args: Args) -> CommandResult {
             }
         }
     }
+    let must_obey = cx.must_obey();
     let entries = &mut cx.db.get_mut::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?.entries;
-    if entries.last().is_some_and(|top| last_id < top.id) {
+    // A log may come from a version that allowed this.
+    if last_id < entries.history.max_deleted_id && !must_obey {
+        return Err(Error::new(
+            "The ID specified in XSETID is smaller than current max_deleted_entry_id",
+        ));
+    } else if entries.last().is_some_and(|top| last_id < top.id) {
         return too_small("ID", "target stream top item");
     } else if added.is_some_and(|added| added < entries.len() as u64) {
         return too_small("entries_added", "target stream length");

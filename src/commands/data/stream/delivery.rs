@@ -24,12 +24,13 @@ pub struct Turn<'a> {
     pub reply: &'a mut Reply,
     pub now_ms: i64,
     consumer: &'a [u8],
+    /// Reading its own history does not make a consumer active.
+    is_rereading: bool,
     changes: Changes,
 }
 
 #[derive(Default)]
 struct Changes {
-    is_attended: bool,
     created_consumer: bool,
     /// In order, with neighbours that got the same time and count together.
     assigned: Vec<(Delivery, Ids)>,
@@ -38,7 +39,7 @@ struct Changes {
     position: Option<(StreamId, Option<i64>)>,
 }
 
-/// Runs `work` for a consumer, then declares and logs what it changed.
+/// Runs `work` for a consumer, which is created if need be, then declares and logs what it changed.
 pub fn take_turn(
     cx: &mut DataContext,
     member: Member,
@@ -48,12 +49,22 @@ pub fn take_turn(
     let turn = |group: &mut Group, entries: &Entries| {
         let position = |group: &Group| (group.last_delivered_id, group.entries_read);
         let (before, changes) = (position(group), Changes::default());
-        let mut turn = Turn { group, entries, reply: cx.reply, now_ms, consumer, changes };
+        let mut turn = Turn {
+            group,
+            entries,
+            reply: cx.reply,
+            now_ms,
+            consumer,
+            is_rereading: false,
+            changes,
+        };
+        turn.changes.created_consumer = turn.group.add_consumer(consumer, now_ms);
         work(&mut turn);
-        if !turn.changes.assigned.is_empty()
-            && let Some(consumer) = turn.group.consumer_mut(consumer)
-        {
-            consumer.active_ms = now_ms;
+        if let Some(consumer) = turn.group.consumer_mut(consumer) {
+            consumer.seen_ms = now_ms;
+            if !turn.changes.assigned.is_empty() && !turn.is_rereading {
+                consumer.active_ms = now_ms;
+            }
         }
         Changes { position: Some(position(turn.group)).filter(|it| *it != before), ..turn.changes }
     };
@@ -90,22 +101,8 @@ pub fn redelivered(count: u64) -> u64 {
 }
 
 impl Turn<'_> {
-    /// Notes that the consumer was seen, creating it if need be.
-    fn attend(&mut self) {
-        if std::mem::replace(&mut self.changes.is_attended, true) {
-            return;
-        }
-        match self.group.consumer_mut(self.consumer) {
-            Some(consumer) => consumer.seen_ms = self.now_ms,
-            None => {
-                self.changes.created_consumer = self.group.add_consumer(self.consumer, self.now_ms)
-            }
-        }
-    }
-
     /// Makes an entry that exists pending for the consumer.
     pub fn assign(&mut self, id: StreamId, delivery: Delivery) {
-        self.attend();
         self.group.assign(id, self.consumer, delivery);
         match self.changes.assigned.last_mut() {
             Some((same, ids)) if *same == delivery => ids.push(id),
@@ -126,7 +123,6 @@ impl Turn<'_> {
 
     /// Replies with entries that the group has not had yet.
     pub fn deliver_new(&mut self, count: usize, needs_ack: bool) {
-        self.attend();
         let (entries, header, mut len) = (self.entries, self.reply.defer(), 0);
         for entry in entries.after(self.group.last_delivered_id).take(count) {
             self.group.advance(entry.id, entries);
@@ -141,7 +137,7 @@ impl Turn<'_> {
 
     /// Replies with the consumer's own pending entries from `first` on.
     pub fn deliver_again(&mut self, first: StreamId, count: usize) {
-        self.attend();
+        self.is_rereading = true;
         let consumer = self.group.consumers().get(self.consumer).into_iter();
         let ids: Ids = consumer.flat_map(|it| it.pending_from(first)).take(count).collect();
         self.reply.array(ids.len());

@@ -2,6 +2,7 @@
 
 use super::delivery::CONSUMER_CREATED;
 use super::{ids, no_group};
+use crate::base::number::format_int;
 use crate::commands::data::prelude::*;
 use crate::types::Stream;
 use crate::types::stream::{Entries, Group, StreamId};
@@ -34,6 +35,24 @@ fn parse_options(args: Args, may_make_stream: bool) -> Result<GroupOptions, Erro
     Ok(parsed)
 }
 
+/// No group can have read more than was added. A log's count stands, since it once was the state.
+fn capped_count(
+    cx: &mut DataContext,
+    key: &[u8],
+    given: Option<i64>,
+) -> Result<Option<i64>, Error> {
+    let added = cx.db.get::<Stream>(key)?.map_or(0, |stream| stream.entries.history.entries_added);
+    Ok(given.map(|read| if cx.must_obey() { read } else { read.min(added as i64) }))
+}
+
+/// Logs the command with the count that it came to, where that is not the one given.
+fn log_capped(cx: &mut DataContext, args: Args, options: &GroupOptions, count: Option<i64>) {
+    if let Some(count) = count.filter(|_| count != options.entries_read) {
+        let making: Args = if options.makes_stream { &[b"MKSTREAM"] } else { &[] };
+        cx.log(&[&args[..5], making, &[b"ENTRIESREAD", &format_int(count)]].concat());
+    }
+}
+
 /// Changes the group that the arguments name.
 fn update<T>(
     cx: &mut DataContext,
@@ -61,10 +80,12 @@ pub fn create(cx: &mut DataContext, args: Args) -> CommandResult {
         return Err(Error::subcommand_syntax(args));
     }
     let id = if args[4] == b"$" { last_id.unwrap_or(StreamId::MIN) } else { ids::exact(args[4])? };
-    let group = Group::new(id, options.entries_read);
+    let entries_read = capped_count(cx, key, options.entries_read)?;
+    let group = Group::new(id, entries_read);
     if !cx.db.get_or_create::<Stream>(key)?.add_group(args[3], group) {
         return Err(Error::fixed("BUSYGROUP Consumer Group name already exists"));
     }
+    log_capped(cx, args, &options, entries_read);
     let event = Event::stream("xgroup-create");
     match last_id {
         Some(_) => announce(cx, key, event, true),
@@ -76,15 +97,17 @@ pub fn create(cx: &mut DataContext, args: Args) -> CommandResult {
 
 pub fn set_id(cx: &mut DataContext, args: Args) -> CommandResult {
     let options = parse_options(args, false)?;
+    let entries_read = capped_count(cx, args[2], options.entries_read)?;
     update(cx, args, |group, entries| {
         group.last_delivered_id = match args[4] {
             _ if args.len() > 7 => return Err(Error::subcommand_syntax(args)),
             b"$" => entries.history.last_id,
             id => ids::bound(id, 0)?,
         };
-        group.entries_read = options.entries_read;
+        group.entries_read = entries_read;
         Ok(())
     })??;
+    log_capped(cx, args, &options, entries_read);
     announce(cx, args[2], Event::stream("xgroup-setid"), true);
     cx.reply.ok();
     Ok(())

@@ -91,9 +91,10 @@ fn reply_group(reply: &mut Reply, name: &[u8], group: &Group, entries: &Entries,
     });
     field(reply, "consumers").array(group.consumers().len());
     for (name, consumer) in group.consumers().iter() {
-        reply.map(4);
+        reply.map(5);
         field(reply, "name").bulk(name);
         field(reply, "seen-time").int(consumer.seen_ms);
+        field(reply, "active-time").int(consumer.active_ms);
         field(reply, "pel-count").count(consumer.pending_len());
         let pending = group.pending_of(consumer, StreamId::MIN).take(count);
         reply_each(field(reply, "pending"), pending, |reply, (id, it)| {
@@ -119,10 +120,16 @@ pub fn consumers(cx: &mut DataContext, args: Args) -> CommandResult {
     let stream = cx.db.get::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
     let group = stream.groups().get(args[3]).ok_or_else(|| no_group(args[2], args[3]))?;
     reply_each(cx.reply, group.consumers().iter(), |reply, (name, consumer)| {
-        reply.map(3);
+        let since = |time_ms| now_ms.saturating_sub(time_ms).max(0);
+        reply.map(4);
         field(reply, "name").bulk(name);
         field(reply, "pending").count(consumer.pending_len());
-        field(reply, "idle").int(now_ms.saturating_sub(consumer.seen_ms).max(0));
+        field(reply, "idle").int(since(consumer.seen_ms));
+        field(reply, "inactive").int(if consumer.active_ms < 0 {
+            -1
+        } else {
+            since(consumer.active_ms)
+        });
     });
     Ok(())
 }

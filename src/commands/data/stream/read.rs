@@ -6,13 +6,11 @@ use super::delivery::{Member, take_turn};
 use super::{ids, limit_or_all, no_key_or_group, reply_each, reply_entry};
 use crate::codec::resp::Reply;
 use crate::commands::data::prelude::*;
+use crate::engine::Block;
 use crate::engine::table::Access;
-use crate::engine::{Block, Nesting};
 use crate::types::stream::StreamId;
 use crate::types::{Kind, Stream, ValueRef};
 
-/// The most that a read with no COUNT gets once it has waited.
-const WOKEN_COUNT_MAX: i64 = 1000;
 /// How a group's `>` is held: no pending entry can come after it.
 const UNDELIVERED: StreamId = StreamId::MAX;
 
@@ -83,10 +81,6 @@ impl<'a> Request<'a> {
         };
         while options.0.len() < 2 || !options.flag("streams") {
             if let Some(timeout) = options.value("block") {
-                if cx.nesting == Nesting::Script {
-                    let refusal = b" command is not allowed with BLOCK option from scripts";
-                    return Err(Error::from_parts(&[b"ERR ", args[0], refusal]));
-                }
                 request.deadline_ms = Some(args::deadline_from_ms(timeout, cx.db.now_ms)?);
             } else if let Some(count) = options.value("count") {
                 request.count = args::int(count)?;
@@ -100,10 +94,11 @@ impl<'a> Request<'a> {
         }
         (request.keys, request.ids) = options.0.split_at(options.0.len() / 2);
         if request.keys.len() != request.ids.len() {
-            return Err(Error::new(
-                "Unbalanced XREAD list of streams: \
-                 for each stream key an ID or '$' must be specified.",
-            ));
+            let (name, ids) =
+                if in_group { ("xreadgroup", "ID or '>'") } else { ("xread", "ID, '+', or '$'") };
+            return Err(Error::new(format!(
+                "Unbalanced '{name}' list of streams: for each stream key an {ids} must be specified."
+            )));
         } else if in_group && request.member.is_none() {
             return Err(Error::new("Missing GROUP option for XREADGROUP"));
         }
@@ -120,11 +115,16 @@ impl<'a> Request<'a> {
             }
             (Some(_), b">") => Ok(UNDELIVERED),
             (None, b"$") => Ok(stream.map_or(StreamId::MIN, |it| it.entries.history.last_id)),
-            (Some(_), b"$") => Err(Error::new(
-                "The $ ID is meaningless in the context of XREADGROUP: you want to read the \
+            (None, b"+") => {
+                let last = stream.and_then(|it| it.entries.last());
+                Ok(last.and_then(|entry| entry.id.predecessor()).unwrap_or(StreamId::MIN))
+            }
+            (Some(_), &[sign @ (b'$' | b'+')]) => Err(Error::new(format!(
+                "The {0} ID is meaningless in the context of XREADGROUP: you want to read the \
                  history of this consumer by specifying a proper ID, or use the > ID to get new \
-                 messages. The $ ID would just return an empty result set.",
-            )),
+                 messages. The {0} ID would just return an empty result set.",
+                char::from(sign)
+            ))),
             (None, b">") => Err(Error::new(
                 "The > ID can be specified only when calling XREADGROUP using the GROUP <group> \
                  <consumer> option.",
@@ -136,13 +136,9 @@ impl<'a> Request<'a> {
     /// Adds a stream to the reply if it has something to give, and returns whether it did.
     fn serve(&self, cx: &mut DataContext, key: &[u8], after: StreamId) -> Result<bool, Error> {
         let count = limit_or_all(self.count);
-        let stream = match cx.db.peek(key) {
-            Some(ValueRef::Stream(stream)) => Some(stream),
-            _ => None,
-        };
         let Some([group, consumer]) = self.member else {
-            let entries = stream.into_iter().flat_map(|stream| stream.entries.after(after));
-            let mut entries = entries.take(count).peekable();
+            let Some(ValueRef::Stream(stream)) = cx.db.peek(key) else { return Ok(false) };
+            let mut entries = stream.entries.after(after).take(count).peekable();
             let has_entries = entries.peek().is_some();
             if has_entries {
                 reply_key(cx.reply, key);
@@ -150,32 +146,25 @@ impl<'a> Request<'a> {
             }
             return Ok(has_entries);
         };
-        // These two can only have gone while the client waited.
-        let stream = stream.ok_or(Error::fixed("UNBLOCKED the stream key no longer exists"))?;
-        let gone = "NOGROUP the consumer group this client was blocked on no longer exists";
-        let delivered = stream.groups().get(group).ok_or(Error::fixed(gone))?.last_delivered_id;
-        if after == UNDELIVERED && stream.entries.after(delivered).next().is_none() {
-            return Ok(false);
-        }
-        reply_key(cx.reply, key);
-        take_turn(cx, Member { key, group, consumer }, |turn| match after.successor() {
-            Some(first) => turn.deliver_again(first, count),
-            None => turn.deliver_new(count, !self.no_ack),
+        let mut is_served = false;
+        take_turn(cx, Member { key, group, consumer }, |turn| {
+            let delivered = turn.group.last_delivered_id;
+            is_served = after != UNDELIVERED || turn.entries.after(delivered).next().is_some();
+            if is_served {
+                reply_key(turn.reply, key);
+                match after.successor() {
+                    Some(first) => turn.deliver_again(first, count),
+                    None => turn.deliver_new(count, !self.no_ack),
+                }
+            }
         })?;
-        Ok(true)
+        Ok(is_served)
     }
 
-    /// The streams to try and where to read each: all of them, or the one that ended a wait.
-    fn sources(&mut self, cx: &mut DataContext) -> Result<SmallVec<[Source<'a>; 4]>, Error> {
-        let mut streams = self.keys.iter().zip(self.ids);
-        let Some(ready_key) = cx.ready_key() else {
-            return streams.map(|(&key, id)| Ok((key, self.position(cx, key, id)?))).collect();
-        };
-        if self.count <= 0 {
-            self.count = WOKEN_COUNT_MAX;
-        }
-        let woken = streams.find(|(key, _)| **key == ready_key).into_iter();
-        woken.map(|(&key, id)| Ok((key, ids::exact(id)?))).collect()
+    /// The streams, and where to read each.
+    fn sources(&self, cx: &mut DataContext) -> Result<SmallVec<[Source<'a>; 4]>, Error> {
+        let streams = self.keys.iter().zip(self.ids);
+        streams.map(|(&key, id)| Ok((key, self.position(cx, key, id)?))).collect()
     }
 }
 
@@ -198,7 +187,7 @@ pub fn xreadgroup(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn read(cx: &mut DataContext, args: Args, in_group: bool) -> CommandResult {
-    let mut request = Request::parse(cx, args, in_group)?;
+    let request = Request::parse(cx, args, in_group)?;
     let sources = request.sources(cx)?;
     let (header, mut served) = (cx.reply.defer(), 0);
     for &(key, after) in &sources {
@@ -212,7 +201,9 @@ fn read(cx: &mut DataContext, args: Args, in_group: bool) -> CommandResult {
             // `$` has to keep the meaning that it has now.
             let positions: Vec<_> = sources.iter().map(|(_, after)| after.text()).collect();
             let before_ids = args[..args.len() - positions.len()].iter().copied();
-            let args = &before_ids.chain(positions.iter().map(|id| &**id)).collect::<Vec<_>>();
+            let ids = request.ids.iter().zip(&positions);
+            let ids = ids.map(|(&id, position)| if id == b"$" { &**position } else { id });
+            let args = &before_ids.chain(ids).collect::<Vec<_>>();
             let (keys, kind) = (request.keys, Kind::Stream);
             return cx.block(Block { keys, kind, wakes_on_removal: in_group, deadline_ms, args });
         }

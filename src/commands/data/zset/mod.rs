@@ -27,7 +27,7 @@ const ADD: &[F] = &[F::WRITE, F::DENYOOM, F::FAST];
 const STORE: &[F] = &[F::WRITE, F::DENYOOM];
 const REMOVE: &[F] = &[F::WRITE];
 const FAST_REMOVE: &[F] = &[F::WRITE, F::FAST];
-const BLOCKING_POP: &[F] = &[F::WRITE, F::NOSCRIPT, F::BLOCKING, F::FAST];
+const BLOCKING_POP: &[F] = &[F::WRITE, F::BLOCKING, F::FAST];
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -37,8 +37,8 @@ pub const COMMANDS: &[Command] = &[
     Command::new("zcard", 2, zcard, FAST_READ, ZSET).key(1, Inspect),
     Command::new("zscore", 3, scores, FAST_READ, ZSET).key(1, Read).members(2, 1),
     Command::new("zmscore", -3, zmscore, FAST_READ, ZSET).key(1, Read).members(2, 1),
-    Command::new("zrank", 3, |cx, args| rank(cx, args, Front), FAST_READ, ZSET).key(1, Read).members(2, 1),
-    Command::new("zrevrank", 3, |cx, args| rank(cx, args, Back), FAST_READ, ZSET).key(1, Read).members(2, 1),
+    Command::new("zrank", -3, |cx, args| rank(cx, args, Front), FAST_READ, ZSET).key(1, Read).members(2, 1),
+    Command::new("zrevrank", -3, |cx, args| rank(cx, args, Back), FAST_READ, ZSET).key(1, Read).members(2, 1),
     Command::new("zrandmember", -2, zrandmember, READ, ZSET).key(1, Read),
     Command::new("zscan", -3, zscan, READ, ZSET).key(1, Read),
     Command::new("zcount", 4, |cx, args| count(cx, args, Score), FAST_READ, ZSET).key(1, Read),
@@ -136,10 +136,23 @@ fn zmscore(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn rank(cx: &mut DataContext, args: Args, from: End) -> CommandResult {
-    let zset = cx.db.get::<ZSet>(args[1])?;
-    match zset.and_then(|zset| Some((zset.rank(args[2])?, zset.len()))) {
-        Some((rank, len)) => cx.reply.count(if from == Front { rank } else { len - 1 - rank }),
-        None => cx.reply.null(),
+    let with_score = match args[3..] {
+        [] => false,
+        [option] if is(option, "withscore") => true,
+        [_] => return Err(Error::SYNTAX),
+        _ => return Err(Error::arity(if from == Front { "zrank" } else { "zrevrank" })),
+    };
+    let zset = cx.db.get::<ZSet>(args[1])?.unwrap_or_default();
+    let rank = zset.rank(args[2]).map(|at| if from == Front { at } else { zset.len() - 1 - at });
+    match (rank, with_score.then(|| zset.score(args[2])).flatten()) {
+        (Some(rank), Some(score)) => {
+            cx.reply.array(2);
+            cx.reply.count(rank);
+            cx.reply.double(score);
+        }
+        (Some(rank), None) => cx.reply.count(rank),
+        (None, _) if with_score => cx.reply.null_array(),
+        (None, _) => cx.reply.null(),
     }
     Ok(())
 }
@@ -159,13 +172,20 @@ fn zscan(cx: &mut DataContext, args: Args) -> CommandResult {
         scan::reply_empty(cx.reply);
         return Ok(());
     };
-    let scan = Scan::parse(&args[3..], |_| false)?;
+    let mut with_scores = true;
+    let scan = Scan::parse(&args[3..], |options| {
+        let names_only = options.flag("noscores");
+        with_scores &= !names_only;
+        names_only
+    })?;
     let (next, found) = scan.collect(cursor, |cursor, visit| zset.scan(cursor, visit));
     scan::reply_header(cx.reply, next);
-    cx.reply.array(2 * found.len());
+    cx.reply.array(if with_scores { 2 * found.len() } else { found.len() });
     for (member, score) in found {
         cx.reply.bulk(member);
-        cx.reply.bulk(&*format_f64(score));
+        if with_scores {
+            cx.reply.bulk(&*format_f64(score));
+        }
     }
     Ok(())
 }
