@@ -55,7 +55,7 @@ impl Source {
             let child = [&module[..], &[stem.to_owned()]].concat();
             if path.is_dir() {
                 self.read(&path, &child);
-            } else if !module.is_empty() {
+            } else if !module.is_empty() && path.extension().is_some_and(|it| it == "rs") {
                 let text = std::fs::read_to_string(&path).unwrap();
                 self.scan(text.parse().unwrap(), if stem == "mod" { module } else { &child });
             }

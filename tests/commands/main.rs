@@ -10,6 +10,7 @@ mod differential;
 mod geo;
 mod hashes_and_sets;
 mod hyperloglog;
+mod introspection;
 mod lists;
 mod scripting;
 mod sorted_sets;

@@ -1,9 +1,14 @@
 //! COMMAND: the command table as clients see it.
 
+mod docs;
+mod routing;
+mod usage;
+
+use self::routing::Routing;
 use super::prelude::*;
 use crate::base::glob;
 use crate::codec::resp::Reply;
-use crate::engine::table::{Access, KeySpec, Registered, Table, Unresolved};
+use crate::engine::table::{KeySpec, Registered, Table, Unresolved};
 
 const CONNECTION: &[C] = &[C::CONNECTION];
 const ANY_TIME: &[F] = &[F::LOADING, F::STALE];
@@ -25,7 +30,7 @@ const HELP: &[&str] = &[
     "COUNT",
     "    How many commands there are.",
     "DOCS [<command> ...]",
-    "    The group and the subcommands of these commands, or all.",
+    "    The summary, group and arguments of these commands, or all.",
     "GETKEYS <command> [<arg> ...] | GETKEYSANDFLAGS <command> [<arg> ...]",
     "    The keys among the arguments.",
     "LIST [FILTERBY (MODULE <name>|ACLCAT <category>|PATTERN <pattern>)]",
@@ -63,32 +68,20 @@ fn info(cx: &mut Context, args: Args) -> CommandResult {
     Ok(())
 }
 
-fn statuses(reply: &mut Reply, words: &[impl AsRef<[u8]>]) {
+fn statuses(reply: &mut Reply, words: impl IntoIterator<Item = impl AsRef<[u8]>>) {
+    let words = Vec::from_iter(words);
     reply.set(words.len());
     words.iter().for_each(|word| reply.status(word));
 }
 
-/// The first key, last key and step that older clients go by, and whether they miss any key.
-fn key_range(command: &Registered) -> ([i64; 3], bool) {
-    let (mut range, mut is_movable) = ([0; 3], false);
-    for spec in command.key_specs() {
-        match *spec {
-            KeySpec::Range { first, last, step, .. } if range[0] == 0 => {
-                range = [first as i64, last as i64, step as i64]
-            }
-            KeySpec::Range { first, last, .. } if first as i64 == range[1] + 1 => {
-                range[1] = last as i64
-            }
-            _ => is_movable = true,
-        }
-    }
-    (range, is_movable)
-}
-
 fn describe(reply: &mut Reply, command: &Registered) {
-    let (range, is_movable) = key_range(command);
-    let flags =
-        (command.flags - F::MAY_REPLICATE).iter_names().map(|(name, _)| name.to_ascii_lowercase());
+    let routing = Routing::of(command);
+    let (range, is_movable) = routing.key_range();
+    let flags = (command.flags - F::MAY_REPLICATE).iter_names();
+    let mut flags: Vec<_> = flags.map(|(name, _)| name.to_ascii_lowercase()).collect();
+    flags.extend(
+        routing.further_flags().chain(is_movable.then_some("movablekeys")).map(String::from),
+    );
     let categories = command
         .categories()
         .iter_names()
@@ -96,104 +89,25 @@ fn describe(reply: &mut Reply, command: &Registered) {
     reply.array(10);
     reply.bulk(command.name);
     reply.int(command.arity.into());
-    statuses(reply, &flags.chain(is_movable.then(|| "movablekeys".into())).collect::<Vec<_>>());
+    statuses(reply, flags);
     range.into_iter().for_each(|value| reply.int(value));
-    statuses(reply, &categories.collect::<Vec<_>>());
-    reply.set(0);
-    reply.set(command.key_specs().count());
-    command.key_specs().for_each(|spec| describe_key_spec(reply, spec));
-    reply.array(command.subcommands.len());
+    statuses(reply, categories);
+    reply.set(routing.tips().count());
+    routing.tips().for_each(|tip| reply.bulk(tip));
+    reply.set(routing.specs.len());
+    routing.specs.iter().for_each(|spec| spec.describe(reply));
+    if command.subcommands.is_empty() {
+        reply.set(0);
+    } else {
+        reply.array(command.subcommands.len());
+    }
     command.subcommands.iter().for_each(|subcommand| describe(reply, subcommand));
-}
-
-fn access_words(access: Access) -> &'static [&'static str] {
-    match access {
-        Inspect => &["RO"],
-        Read => &["RO", "access"],
-        Write => &["RW", "update"],
-        ReadWrite => &["RW", "access", "update"],
-    }
-}
-
-fn describe_key_spec(reply: &mut Reply, spec: &KeySpec) {
-    let rule = |reply: &mut Reply, name: &str, kind: &str, fields: &[(&str, i64)]| {
-        reply.bulk(name);
-        reply.map(2);
-        ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
-        reply.map(fields.len());
-        for &(field, value) in fields {
-            reply.bulk(field);
-            reply.int(value);
-        }
-    };
-    reply.map(3);
-    reply.bulk("flags");
-    match *spec {
-        KeySpec::Range { first, last, step, access } => {
-            let last = if last < 0 { last } else { last - first as isize };
-            statuses(reply, access_words(access));
-            rule(reply, "begin_search", "index", &[("index", first as i64)]);
-            rule(
-                reply,
-                "find_keys",
-                "range",
-                &[("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)],
-            );
-        }
-        KeySpec::Counted { count_at, step, access } => {
-            statuses(reply, access_words(access));
-            rule(reply, "begin_search", "index", &[("index", count_at as i64)]);
-            rule(
-                reply,
-                "find_keys",
-                "keynum",
-                &[("keynumidx", 0), ("firstkey", 1), ("keystep", step as i64)],
-            );
-        }
-        KeySpec::Found(_) => {
-            statuses(reply, &["variable_flags"]);
-            rule(reply, "begin_search", "unknown", &[]);
-            rule(reply, "find_keys", "unknown", &[]);
-        }
-    }
 }
 
 fn docs(cx: &mut Context, args: Args) -> CommandResult {
     let commands: Vec<_> = chosen(&cx.engine.commands.table, args).into_iter().flatten().collect();
-    document(cx.reply, &commands);
+    docs::document(cx.reply, &commands);
     Ok(())
-}
-
-fn document(reply: &mut Reply, commands: &[&Registered]) {
-    const GROUPS: [(C, &str); 14] = [
-        (C::STRING, "string"),
-        (C::KEYSPACE, "generic"),
-        (C::GEO, "geo"),
-        (C::LIST, "list"),
-        (C::SET, "set"),
-        (C::SORTEDSET, "sorted-set"),
-        (C::HASH, "hash"),
-        (C::BITMAP, "bitmap"),
-        (C::HYPERLOGLOG, "hyperloglog"),
-        (C::STREAM, "stream"),
-        (C::PUBSUB, "pubsub"),
-        (C::CONNECTION, "connection"),
-        (C::TRANSACTION, "transactions"),
-        (C::SCRIPTING, "scripting"),
-    ];
-    reply.map(commands.len());
-    for command in commands {
-        let group = GROUPS.iter().find(|(category, _)| command.categories().contains(*category));
-        let subcommands: Vec<_> = command.subcommands.iter().collect();
-        reply.bulk(command.name);
-        reply.map(1 + usize::from(!subcommands.is_empty()));
-        reply.bulk("group");
-        reply.bulk(group.map_or("server", |(_, group)| group));
-        if !subcommands.is_empty() {
-            reply.bulk("subcommands");
-            document(reply, &subcommands);
-        }
-    }
 }
 
 fn list(cx: &mut Context, args: Args) -> CommandResult {
@@ -216,6 +130,12 @@ fn list(cx: &mut Context, args: Args) -> CommandResult {
     Ok(())
 }
 
+fn counts_too_many(spec: &KeySpec, args: Args) -> bool {
+    let KeySpec::Counted { count_at, step, .. } = *spec else { return false };
+    let present = args.len().saturating_sub(count_at + 1).div_ceil(step);
+    args.get(count_at).is_some_and(|count| args::count(count).is_ok_and(|count| count > present))
+}
+
 fn getkeys(cx: &mut Context, args: Args, with_flags: bool) -> CommandResult {
     let args = &args[2..];
     let command = match cx.engine.registry.resolve(args) {
@@ -228,19 +148,28 @@ fn getkeys(cx: &mut Context, args: Args, with_flags: bool) -> CommandResult {
         }
         Err(_) => return Err(Error::new("Invalid command specified")),
     };
-    let mut keys = Vec::new();
-    command.for_each_key(args, |at, access| keys.push((args[at], access)));
+    let (routing, mut keys) = (Routing::of(command), Vec::new());
+    for (place, spec) in command.key_specs().enumerate() {
+        if counts_too_many(spec, args) {
+            keys.clear();
+            break;
+        }
+        spec.for_each_key(args, &mut |at, access| {
+            let access = command.access_by_options.and_then(|it| it(args)).unwrap_or(access);
+            keys.push((args[at], routing.key_flags(place, access)));
+        });
+    }
     if keys.is_empty() && !command.flags.contains(F::NO_MANDATORY_KEYS) {
         return Err(Error::new("Invalid arguments specified for command"));
     }
     cx.reply.array(keys.len());
-    for (key, access) in keys {
+    for (key, flags) in keys {
         if with_flags {
             cx.reply.array(2);
         }
         cx.reply.bulk(key);
         if with_flags {
-            statuses(cx.reply, access_words(access));
+            statuses(cx.reply, flags.split(' '));
         }
     }
     Ok(())
