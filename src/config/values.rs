@@ -139,6 +139,8 @@ bitflags::bitflags! {
         const NOSAVE = 1 << 1;
         const NOW = 1 << 2;
         const FORCE = 1 << 3;
+        /// Valkey's refusal to stop a voting member of a cluster, which this server never is.
+        const SAFE = 1 << 4;
     }
 }
 

@@ -19,6 +19,7 @@ fn bgsave(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandResu
     match args {
         [_] => services.jobs.save_in_background(cx, false),
         [_, option] if is(option, "schedule") => services.jobs.save_in_background(cx, true),
+        [_, option] if is(option, "cancel") => services.jobs.cancel_save(cx),
         _ => Err(Error::SYNTAX),
     }
 }
@@ -42,6 +43,9 @@ fn shutdown(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandRe
             .abort()
             .then(|| cx.reply.ok())
             .ok_or(Error::fixed("ERR No shutdown in progress."));
+    }
+    if args[1..].iter().any(|arg| is(arg, "failover")) {
+        return Err(Error::new("SHUTDOWN FAILOVER is only supported in cluster mode."));
     }
     let flag_of = |arg: &&[u8]| {
         let mut named = ShutdownFlags::all().iter_names();

@@ -17,6 +17,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::base::clock;
 use crate::engine::Engine;
 use crate::engine::table::{CommandResult, Error};
 use crate::io::Disk;
@@ -66,6 +67,8 @@ struct State {
     /// The last background save failed for want of space, or on an I/O error.
     save_awaits_disk: bool,
     saved_at_ms: i64,
+    /// The same moment for the save rules, which a step of the wall clock must not move.
+    saved_at: Option<Instant>,
     /// The keyspace's change counter at the cut of the last save.
     saved_changes: u64,
     last_cut: Duration,
@@ -131,6 +134,11 @@ impl Jobs {
 }
 
 impl State {
+    fn note_save(&mut self, changes: u64) {
+        (self.saved_at_ms, self.saved_at) = (clock::unix_ms(), Some(Instant::now()));
+        self.saved_changes = changes;
+    }
+
     fn series(&mut self, kind: Kind) -> &mut Series {
         if kind == Kind::Rewrite { &mut self.rewrites } else { &mut self.saves }
     }

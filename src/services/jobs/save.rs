@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Job, Jobs, Kind, Turn, spawn};
-use crate::base::clock;
 use crate::config::SnapshotMethod;
 use crate::engine::table::{CommandResult, Error};
 use crate::engine::{Context, Origin, Parked, Standstill};
@@ -61,6 +60,21 @@ impl Jobs {
         }
         self.schedule(Kind::BackgroundSave);
         cx.reply.status("Background saving scheduled");
+        Ok(())
+    }
+
+    /// BGSAVE CANCEL.
+    pub fn cancel_save(&self, cx: &mut Context) -> CommandResult {
+        let mut state = self.state.lock();
+        if let Some(running) = state.running.as_ref().filter(|job| job.kind == Kind::BackgroundSave)
+        {
+            running.progress.cancel();
+            cx.reply.status("Background saving cancelled");
+        } else if std::mem::take(&mut state.saves.scheduled) {
+            cx.reply.status("Scheduled background saving cancelled");
+        } else {
+            return Err(Error::new("Background saving is currently not in progress or scheduled"));
+        }
         Ok(())
     }
 
@@ -142,7 +156,7 @@ impl Job {
         file.commit(&dump_path(&config))?;
         log::info!("DB saved on disk");
         let mut state = jobs.state.lock();
-        (state.saved_at_ms, state.saved_changes) = (clock::unix_ms(), changes);
+        state.note_save(changes);
         (state.saves.retry_at, state.save_awaits_disk) = (None, false);
         jobs.engine.standing.set_saves_failing(false);
         Ok(())

@@ -6,15 +6,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::{Job, Jobs, Kind, Series, State, TICK};
-use crate::base::clock;
 use crate::config::Config;
 use crate::persist::aof::Status;
 
 impl Jobs {
     /// Runs after loading: what was loaded counts as saved.
     pub fn start_scheduler(self: &Arc<Self>) -> Result<(), Box<dyn Error>> {
-        self.mark_saved(self.engine.keyspace.changes());
-        self.state.lock().saved_at_ms = clock::unix_ms();
+        let changes = self.engine.keyspace.changes();
+        self.state.lock().note_save(changes);
         let jobs = Arc::clone(self);
         crate::base::threads::spawn("schedule", move || {
             loop {
@@ -107,7 +106,7 @@ impl State {
             return true;
         }
         let changes = changes.saturating_sub(self.saved_changes);
-        let age_s = u64::try_from(clock::unix_ms() - self.saved_at_ms).unwrap_or(0) / 1000;
+        let age_s = self.saved_at.map_or(0, |saved_at| saved_at.elapsed().as_secs());
         let rule = config.save.iter().find(|rule| changes >= rule.changes && age_s >= rule.seconds);
         rule.inspect(|rule| {
             log::info!("{} changes in {} seconds. Saving...", rule.changes, rule.seconds);
@@ -128,4 +127,22 @@ fn is_rewrite_due(config: &Config, log: &Status) -> bool {
         log::info!("Starting automatic rewriting of AOF on {growth_percent}% growth");
     }
     is_due
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn save_rules_ignore_steps_of_the_wall_clock() {
+        const DAY_MS: i64 = 86_400_000;
+        let (mut config, mut state) = (Config::default(), State::default());
+        config.save.iter_mut().for_each(|rule| rule.seconds = 5);
+        state.note_save(0);
+        state.saved_at_ms -= DAY_MS;
+        assert!(!state.is_save_due(&config, 1, false));
+        state.saved_at_ms += 2 * DAY_MS;
+        state.saved_at = Some(Instant::now() - Duration::from_secs(6));
+        assert!(state.is_save_due(&config, 1, false));
+    }
 }
