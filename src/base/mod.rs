@@ -15,7 +15,7 @@ pub mod vectors;
 pub mod words;
 
 /// The Redis release whose behaviour clients should expect.
-pub const REDIS_VERSION: &str = "7.0.15";
+pub const REDIS_VERSION: &str = "8.2.3";
 
 /// Forty random hexadecimal digits, the form of all of Redis's ids.
 pub fn new_id() -> String {

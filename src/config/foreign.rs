@@ -58,9 +58,8 @@ const IGNORED: &[Group] = &[
     ),
     (
         "the feature that it tunes is absent",
-        "enable-module-command=no, tracking-table-max-keys=1000000, availability-zone=,
-         extended-redis-compatibility=no, commandlog-large-reply-max-len=128, commandlog-large-request-max-len=128,
-         commandlog-reply-larger-than=1048576, commandlog-request-larger-than=1048576, mptcp=no, repl-mptcp=no,
+        "enable-module-command=no, availability-zone=,
+         extended-redis-compatibility=no, mptcp=no, repl-mptcp=no,
          rdma-bind=, rdma-completion-vector=-1, rdma-rx-size=1048576, vset-force-single-threaded-execution=no,
          tls-dh-params-file=, tls-session-cache-timeout=300, tls-auto-reload-interval=0,
          key-load-delay=0, loading-process-events-interval-bytes=2097152, use-exit-on-panic=no, enable-debug-assert=no, debug-context=",

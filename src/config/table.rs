@@ -115,6 +115,8 @@ directives! {
     client_output_buffer_limit: OutputLimits = OutputLimits::default(), Own, Live;
     /// Longest argument, and longest string value.
     proto_max_bulk_len: usize = 512 << 20, Memory(1 << 20, LONG), Live;
+    /// Most keys remembered for [client-side caching](clients.md). 0 means no limit.
+    tracking_table_max_keys: usize = 1_000_000, Integer(0, LONG), Live;
 
     /// TLS port. 0 turns TLS off.
     tls_port: u16 = 0, PORT, Fixed;
@@ -276,6 +278,14 @@ directives! {
     slowlog_log_slower_than ["commandlog-execution-slower-than"]: i64 = 10000, Integer(-1, LONG), Live;
     /// Most entries in the slow log.
     slowlog_max_len ["commandlog-slow-execution-max-len"]: usize = 128, Integer(0, LONG), Live;
+    /// Bytes from which a request enters COMMANDLOG. -1 turns that off.
+    commandlog_request_larger_than: i64 = 1 << 20, Integer(-1, LONG), Live;
+    /// Most such entries.
+    commandlog_large_request_max_len: usize = 128, Integer(0, LONG), Live;
+    /// Bytes from which a reply enters COMMANDLOG. -1 turns that off.
+    commandlog_reply_larger_than: i64 = 1 << 20, Integer(-1, LONG), Live;
+    /// Most such entries.
+    commandlog_large_reply_max_len: usize = 128, Integer(0, LONG), Live;
     /// Milliseconds from which LATENCY records an event. 0 turns it off.
     latency_monitor_threshold: u64 = 0, Integer(0, LONG), Live;
     /// Keep a latency histogram for each command.

@@ -4,7 +4,7 @@ use super::request::Unit;
 use super::table::{Args, CommandResult, Error, Flags, Registered, Special};
 use super::{Engine, Executor, LongValue, Nesting, Session, Space};
 use crate::codec::resp::Protocol;
-use crate::config::Config;
+use crate::config::{Config, Primary};
 use crate::store::journal::{Room, SMALL_WRITE_BYTES};
 use crate::store::keyspace::ShardSet;
 
@@ -29,10 +29,17 @@ impl Engine {
         self.standing.check_saves(config)?;
         self.standing.check_role(config)
     }
+
+    /// The error that sends a client to this server's primary, if it has asked for such.
+    pub fn redirection(&self, session: &Session, config: &Config) -> Option<Error> {
+        let is_wanted = session.habits.follows_redirects && self.standing.is_replica();
+        let Primary { host, port } = config.replicaof.as_ref().filter(|_| is_wanted)?;
+        Some(Error::from_parts(&[format!("REDIRECT {host}:{port}").as_bytes()]))
+    }
 }
 
 impl Executor {
-    /// False if the command, of about `bytes`, has to wait for memory.
+    /// False if the command, of about `bytes`, has to wait, for memory or for a failover.
     pub(super) fn admit(
         &mut self,
         session: &mut Session,
@@ -60,6 +67,9 @@ impl Executor {
             }
         }
         self.engine.check_permission(session, command, args, Nesting::Alone)?;
+        if self.engine.standing.is_replica() && !self.admit_on_replica(session, flags)? {
+            return Ok(false);
+        }
         let awaited_bytes = std::mem::take(&mut session.awaited_bytes);
         session.lacks_memory = false;
         let has_memory = self.config.maxmemory == 0
@@ -87,6 +97,21 @@ impl Executor {
             session.awaited_bytes = awaited_bytes;
         }
         Ok(has_memory)
+    }
+
+    fn admit_on_replica(&self, session: &Session, flags: Flags) -> Result<bool, Error> {
+        let habits = session.habits;
+        let is_for_primary = flags.contains(Flags::WRITE)
+            || (flags.contains(Flags::READONLY)
+                && habits.follows_redirects
+                && !habits.reads_from_replica);
+        if !is_for_primary {
+            return Ok(true);
+        } else if self.engine.standing.is_handing_over() {
+            // It is not yet known which server is to take it.
+            return Ok(false);
+        }
+        self.engine.redirection(session, &self.config).map_or(Ok(true), Err)
     }
 
     #[inline]

@@ -8,12 +8,17 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::clients::{Client, Excess, Waiter, Waiting};
+use super::clients::{Client, Excess, Unblock, Waiter, Waiting};
 use super::data::Wait;
-use super::table::{Error, Flags, Registered};
+use super::table::{Args, CommandResult, Error, Flags, Registered};
 use super::{Context, Executor, Suspension};
 use crate::codec::resp::Reply;
 use crate::store::keyspace::{Interested, ShardSet};
+
+/// Sentinel's clients look for the words "instance state changed".
+pub const ROLE_CHANGED: Error = Error::fixed(
+    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+);
 
 impl Context<'_> {
     /// Queues a command that has asked to wait at its keys, and suspends its client.
@@ -27,6 +32,9 @@ impl Context<'_> {
         let waiter = Arc::new(Waiter {
             client,
             protocol,
+            user: self.session.user.clone(),
+            reader: self.session.tracking.as_ref().and_then(|tracking| tracking.reader()),
+            touches: !self.session.habits.leaves_keys_untouched,
             command,
             args,
             keys,
@@ -47,8 +55,9 @@ impl Context<'_> {
         let (waiter, is_waiting) = (status.waiter.upgrade(), status.waiting == Waiting::Blocked);
         drop(status);
         let Some(waiter) = waiter else {
+            let unblock = if with_error { Unblock::Error } else { Unblock::Timeout };
             // Only its own worker can end any other kind of wait.
-            return is_waiting.then(|| client.unblock(with_error)).is_some();
+            return is_waiting.then(|| client.unblock(unblock)).is_some();
         };
         let is_withdrawn = waiter.withdraw(&mut self.session.stale_interests);
         if is_withdrawn {
@@ -89,43 +98,65 @@ impl Context<'_> {
     /// False if the waiter stays in the queue.
     fn serve(&mut self, waiter: &Arc<Waiter>, ready_key: &[u8]) -> bool {
         let mut finished = waiter.finished.lock();
-        if !*finished && waiter.client.is_killed() {
-            return false;
-        } else if !*finished {
-            let args: Vec<&[u8]> = waiter.args.iter().map(|arg| &**arg).collect();
-            let own_reply = std::mem::replace(self.reply, Reply::new(waiter.protocol));
-            if let hard_bytes @ 1.. = self.config.client_output_buffer_limit.normal.hard_bytes {
-                self.reply.bound.limit_bytes = hard_bytes as usize;
-            }
-            self.notes.ready_key = Some(ready_key.into());
-            if waiter.command.flags.contains(Flags::WRITE) && self.engine.standing.is_replica() {
-                self.reply.error("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
-            } else {
-                let (own_error, invoked) =
-                    (self.first_error.take(), self.invoke(waiter.command, &args));
-                self.first_error = own_error;
-                if invoked.failed {
-                    self.stats().count_late_failure(waiter.command);
-                } else if invoked.needs_logging {
-                    self.db.log(&args);
-                }
-            }
-            self.notes.ready_key = None;
-            let reply = std::mem::replace(self.reply, own_reply);
-            let batch = self.commit(None);
-            if std::mem::take(&mut self.notes.blocked_again) {
+        if !*finished {
+            if waiter.client.is_killed() {
                 return false;
             }
-            *finished = true;
-            if reply.overflow.is_some() {
-                waiter.client.close_for(Excess::Output);
-            } else {
-                waiter.client.answer_blocked(reply.bytes, self.db.effects.gate, batch.unwrap_or(0));
+            self.notes.served = Some(Arc::clone(waiter));
+            *finished = self.answer(waiter, ready_key);
+            // After the answer, as for a command that did not block.
+            if self.has_announcements() {
+                self.announce();
+            }
+            self.notes.served = None;
+            if !*finished {
+                return false;
             }
         }
         let registration = Interested::Waiter(waiter.clone());
         waiter.keys.iter().for_each(|key| self.db.remove_interest(key, &registration));
         true
+    }
+
+    /// Runs a blocked command again and commits it. False if it blocks again.
+    fn answer(&mut self, waiter: &Waiter, ready_key: &[u8]) -> bool {
+        let (command, args) =
+            (waiter.command, Vec::from_iter(waiter.args.iter().map(|arg| &**arg)));
+        let own_reply = std::mem::replace(self.reply, Reply::new(waiter.protocol));
+        if let hard_bytes @ 1.. = self.config.client_output_buffer_limit.normal.hard_bytes {
+            self.reply.bound.limit_bytes = hard_bytes as usize;
+        }
+        if let Err(error) = self.readmit(waiter, &args) {
+            self.reject(Some(command), &error);
+            self.reply.error(error.text());
+        } else {
+            (self.notes.ready_key, self.db.touches) = (Some(ready_key.into()), waiter.touches);
+            let (own_error, invoked) = (self.first_error.take(), self.invoke(command, &args));
+            (self.first_error, self.notes.ready_key) = (own_error, None);
+            if invoked.failed {
+                self.stats().count_late_failure(command);
+            } else if invoked.needs_logging {
+                self.db.log(&args);
+            }
+        }
+        let reply = std::mem::replace(self.reply, own_reply);
+        let batch = self.db.commit(self.lane, None);
+        if std::mem::take(&mut self.notes.blocked_again) {
+            return false;
+        } else if reply.overflow.is_some() {
+            waiter.client.close_for(Excess::Output);
+        } else {
+            waiter.client.answer_blocked(reply.bytes, self.db.effects.gate, batch.unwrap_or(0));
+        }
+        true
+    }
+
+    /// The server's role, or the user's rights, may have changed while the command waited.
+    fn readmit(&self, waiter: &Waiter, args: Args) -> CommandResult {
+        if waiter.command.flags.contains(Flags::WRITE) && self.engine.standing.is_replica() {
+            return Err(ROLE_CHANGED);
+        }
+        self.engine.check_waiter_permission(waiter, args)
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::data::Notes;
 use super::handlers::Handler;
-use super::monitoring::{LaneStats, monitor_line};
+use super::monitoring::{LaneStats, Measure, monitor_line};
 use super::outbox::{Message, Outbox};
 use super::suspension::Offloaded;
 use super::table::{Args, CommandResult, Error, Flags, Registered, Special};
@@ -42,7 +42,7 @@ pub struct Context<'a> {
     /// Set by a command that fails with the error of one it called, which is counted already.
     pub error_counted: bool,
     host: &'a mut dyn Host,
-    lane: usize,
+    pub(super) lane: usize,
     pub(super) notes: Notes,
     pub(super) outbox: Option<Box<Outbox>>,
     pub(super) suspension: Option<Suspension>,
@@ -221,6 +221,9 @@ impl<'a> Context<'a> {
             self.begin_wait(command, *wait);
         }
         self.db.discard_unused();
+        if self.session.tracking.is_some() || self.notes.served.is_some() {
+            self.track(command, args);
+        }
         let failed = result.is_err();
         if let Err(error) = result {
             self.reply.bytes.truncate(reply_start);
@@ -262,11 +265,9 @@ impl<'a> Context<'a> {
         monitoring.latencies.record(self.config, event, duration_us / 1000);
         // The command may itself have changed these.
         let config = self.engine.settings.get();
-        if duration_us >= config.slowlog_log_slower_than as u64
-            && !command.flags.contains(Flags::SKIP_SLOWLOG)
-        {
+        if !command.flags.contains(Flags::SKIP_SLOWLOG) {
             let (client, args) = (&self.session.client, command.redacted(args));
-            monitoring.slowlog.lock().add(client, &args, duration_us, config.slowlog_max_len);
+            monitoring.command_log.offer(&config, Measure::Duration, duration_us, client, &args);
         }
     }
 

@@ -1,5 +1,8 @@
 //! All that a data command can reach: its locked keys, its reply and the settings.
 
+use std::sync::Arc;
+
+use super::clients::Waiter;
 use super::table::{Args, CommandResult, Error, Registered};
 use super::{Engine, LongValue, Nesting, Origin, Session};
 use crate::codec::resp::Reply;
@@ -26,6 +29,8 @@ pub(super) struct Notes {
     pub wait: Option<Box<Wait>>,
     pub ready_key: Option<Box<[u8]>>,
     pub blocked_again: bool,
+    /// The blocked command that is being run again, on behalf of another client than the unit's.
+    pub served: Option<Arc<Waiter>>,
 }
 
 /// What a command waits for.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::eviction::Eviction;
-use super::monitoring::LaneStats;
+use super::monitoring::{LaneStats, Measure};
 use super::request::Unit;
 use super::table::{Args, Error, Flags, Registered, Special, Unresolved};
 use super::victims::Candidates;
@@ -12,7 +12,7 @@ use crate::base::clock::LapClock;
 use crate::codec::resp::{Overflow, Reply};
 use crate::config::Config;
 use crate::store::keyspace::{
-    DbKey, Effects, Expiry, Interested, Locked, ShardSet, Upcoming, View,
+    DbKey, Effects, Expiry, Interested, KeyHash, Locked, ShardSet, Upcoming, View,
 };
 
 const REPLY_TOO_LARGE: Error = Error::fixed("OOM the reply is too large for 'maxmemory'.");
@@ -146,6 +146,13 @@ impl Executor {
                 unchanged => unchanged,
             };
         }
+        if let Some(tracking) = &mut session.tracking
+            && session.transaction.is_none()
+            && !matches!(step, Step::Later)
+        {
+            let keeps = |command: &Registered| command.special.contains(Special::KEEPS_CACHING);
+            tracking.is_exception &= request.command.is_ok_and(keeps);
+        }
         if !session.stale_interests.is_empty() {
             self.stale_interests.append(&mut session.stale_interests);
             self.remove_stale_interests();
@@ -179,7 +186,20 @@ impl Executor {
         if session.origin == Origin::Client && !self.has_room_for(&unit)? {
             return Ok(Step::Later);
         }
-        self.run_locked(session, reply, Call { command, request, unit, args, raw }, host)
+        let (reply_start, request_bytes) = (reply.bytes.len(), unit.bytes);
+        let step =
+            self.run_locked(session, reply, Call { command, request, unit, args, raw }, host)?;
+        if !matches!(step, Step::Later) {
+            session.traffic.commands += 1;
+            let reply_bytes = reply.bytes.len().saturating_sub(reply_start);
+            // A threshold of -1 becomes one that nothing reaches.
+            if request_bytes >= self.config.commandlog_request_larger_than as usize
+                || reply_bytes >= self.config.commandlog_reply_larger_than as usize
+            {
+                self.log_large(session, command, args, [request_bytes, reply_bytes]);
+            }
+        }
+        Ok(step)
     }
 
     /// Adds a command to the session's transaction, if it has one that takes this command.
@@ -214,7 +234,8 @@ impl Executor {
     ) -> Result<Step, Error> {
         let Executor { engine, admin, config, effects, lane, clock, .. } = self;
         let (origin, mut waited) = (session.origin, false);
-        let Some(locked) = lock_with_waiters(engine, unit.shards, &mut waited) else {
+        let is_awaited = |locked: &Locked| is_awaited(locked, session, command, request, args);
+        let Some(locked) = lock_with_waiters(engine, unit.shards, is_awaited, &mut waited) else {
             return if origin == Origin::Client {
                 Err(engine.busy_error())
             } else {
@@ -227,7 +248,7 @@ impl Executor {
         let mut db = View::new(locked, &engine.journal, config, effects, clock.last_us() / 1000);
         db.hashed =
             Some(request.first_key).filter(|key| key.0 != 0).map(|(at, hash)| (args[at], hash));
-        db.index = session.db;
+        (db.index, db.touches) = (session.db, !session.habits.leaves_keys_untouched);
         db.expiry = expiry_rule(engine, origin, db.now_ms);
         db.recording &= origin != Origin::Log;
         let mut cx = Context::new((engine, admin), config, db, reply, session, host, *lane);
@@ -248,6 +269,18 @@ impl Executor {
             None => cx.session.advance_feed(),
         }
         Ok(cx.suspension.take().map_or(Step::Done, Step::Suspended))
+    }
+
+    #[cold]
+    fn log_large(&self, session: &Session, command: &Registered, args: Args, bytes: [usize; 2]) {
+        if session.origin == Origin::Client && !command.flags.contains(Flags::SKIP_SLOWLOG) {
+            // The command may itself have changed the thresholds.
+            let (config, args) = (self.engine.settings.get(), command.redacted(args));
+            for (measure, bytes) in [Measure::Request, Measure::Reply].into_iter().zip(bytes) {
+                let log = &self.engine.monitoring.command_log;
+                log.offer(&config, measure, bytes as u64, &session.client, &args);
+            }
+        }
     }
 
     /// Frees a reply that was cut short. Its client can go on if it wanted none, or if the command
@@ -293,8 +326,12 @@ impl Executor {
                 session.transaction = None;
                 session.unwatch();
                 let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
-                error =
-                    Error::from_parts(&[b"EXECABORT Transaction discarded because of: ", reason]);
+                if !reason.starts_with(b"REDIRECT ") {
+                    error = Error::from_parts(&[
+                        b"EXECABORT Transaction discarded because of: ",
+                        reason,
+                    ]);
+                }
             }
         }
         self.engine.stats.count_error(error.text());
@@ -303,21 +340,47 @@ impl Executor {
     }
 }
 
-/// Locks `shards`, and those that serving any client blocked on them would need.
+/// Locks `shards`. If the unit `is_awaited`, that is, if a client is blocked on one of its keys, it
+/// also locks those that serving the clients blocked on these shards would need.
 #[inline]
 pub(super) fn lock_with_waiters<'a>(
     engine: &'a Engine,
     mut shards: ShardSet,
+    is_awaited: impl Fn(&Locked) -> bool,
     waited: &mut bool,
 ) -> Option<Locked<'a>> {
     loop {
         let locked = engine.keyspace.lock_noting_waits(shards, waited)?;
         let needed = locked.with_waiters();
-        if needed == shards {
+        if needed == shards || !is_awaited(&locked) {
             return Some(locked);
         }
         shards = needed;
     }
+}
+
+/// A read counts too, since it may find its key expired.
+fn is_awaited(
+    locked: &Locked,
+    session: &Session,
+    command: &Registered,
+    request: Request,
+    args: Args,
+) -> bool {
+    let mut is_awaited = false;
+    command.for_each_key(args, |at, _| {
+        let (first_at, first_hash) = request.first_key;
+        let hash = if at == first_at { first_hash } else { KeyHash::of(args[at]) };
+        is_awaited |= locked.has_waiters(hash);
+    });
+    if let Some(transaction) = &session.transaction
+        && command.special.contains(Special::RUNS_QUEUE)
+    {
+        let mut check = |key: &[u8]| is_awaited |= locked.has_waiters(KeyHash::of(key));
+        session.watched.iter().for_each(|watched| check(&watched.key));
+        transaction.for_each(|queued, args| queued.for_each_key(args, |at, _| check(args[at])));
+    }
+    is_awaited
 }
 
 #[inline]

@@ -55,6 +55,11 @@ impl Gate {
         self.writes_paused_until_ms.store(0, SeqCst);
     }
 
+    /// What is left of CLIENT PAUSE.
+    pub fn pause_left_ms(&self, now_ms: i64) -> i64 {
+        (self.writes_paused_until_ms.load(SeqCst) - now_ms).max(0)
+    }
+
     #[inline]
     pub fn stops_all(&self, now_ms: i64) -> bool {
         self.holds_on_all.load(SeqCst) != 0 || now_ms < self.all_paused_until_ms.load(SeqCst)

@@ -3,7 +3,7 @@
 //! Nothing bounds what a script sends, so it passes its messages on as it goes, to inboxes that
 //! withhold them. There they meet the limits of their receivers.
 
-use super::clients::{Client, Due};
+use super::clients::{Client, Due, Listening};
 use super::pubsub::Space;
 use super::{Context, Engine};
 use crate::config::Config;
@@ -27,6 +27,8 @@ pub(super) struct Outbox {
     /// The size of those, and of the first `measured` notifications.
     bytes: usize,
     measured: usize,
+    /// The same for the stale keys.
+    measured_stale: usize,
     has_withheld: bool,
     after_commit: Vec<AfterCommit>,
     /// The size of what those hold.
@@ -43,6 +45,19 @@ pub struct Courier<'a> {
 impl Courier<'_> {
     pub fn deliver(&self, client: &Client, bytes: &[u8], hard_bytes: u64) {
         if client.push(bytes, self.due, hard_bytes) {
+            self.engine.limit_clients(self.config);
+        }
+    }
+
+    /// See [`Client::push_headed`].
+    pub fn deliver_headed(
+        &self,
+        client: &Client,
+        head: impl FnOnce(Listening) -> Option<&'static [u8]>,
+        bytes: &[u8],
+        hard_bytes: u64,
+    ) {
+        if client.push_headed(head, bytes, self.due, hard_bytes) {
             self.engine.limit_clients(self.config);
         }
     }
@@ -82,7 +97,11 @@ impl Context<'_> {
 
     #[inline]
     pub(super) fn has_announcements(&self) -> bool {
-        self.outbox.is_some() || !self.db.effects.notifications.is_empty()
+        let effects = &*self.db.effects;
+        self.outbox.is_some()
+            || !effects.notifications.is_empty()
+            || !effects.stale.is_empty()
+            || effects.is_all_stale
     }
 
     /// For a script, after each of its commands.
@@ -92,9 +111,14 @@ impl Context<'_> {
         for notification in notifications.iter().skip(outbox.measured) {
             outbox.bytes += MESSAGE_OVERHEAD_BYTES + notification.key.key.len();
         }
-        outbox.measured = notifications.len();
+        for stale in self.db.effects.stale.iter().skip(outbox.measured_stale) {
+            outbox.bytes += MESSAGE_OVERHEAD_BYTES + stale.key.len();
+        }
+        (outbox.measured, outbox.measured_stale) =
+            (notifications.len(), self.db.effects.stale.len());
         if outbox.bytes > KEPT_BYTES_MAX {
-            (outbox.bytes, outbox.measured, outbox.has_withheld) = (0, 0, true);
+            (outbox.bytes, outbox.measured, outbox.measured_stale) = (0, 0, 0);
+            outbox.has_withheld = true;
             let messages = std::mem::take(&mut outbox.messages);
             self.deliver(messages, Due::Withheld);
         }
@@ -112,9 +136,21 @@ impl Context<'_> {
         outbox.after_commit.into_iter().for_each(|action| action(self.engine, gate));
     }
 
+    fn invalidate(&mut self, courier: &Courier) {
+        let (trackers, stale) = (&self.engine.trackers, std::mem::take(&mut self.db.effects.stale));
+        if std::mem::take(&mut self.db.effects.is_all_stale) {
+            trackers.invalidate_all(courier);
+        } else if !stale.is_empty() {
+            let served = self.notes.served.as_ref().map(|waiter| &waiter.client);
+            trackers.invalidate(&stale, served.unwrap_or(&self.session.client).id, courier);
+        }
+    }
+
     fn deliver(&mut self, messages: Vec<(usize, Message)>, due: Due) {
         let engine = self.engine;
         let courier = Courier { engine, config: self.config, due };
+        // First, so that a client which reacts to a message does not do so from a stale cache.
+        self.invalidate(&courier);
         let mut notifications = self.db.effects.notifications.drain(..).enumerate().peekable();
         let mut notify_until = |end: usize| {
             while let Some((_, notification)) = notifications.next_if(|&(at, _)| at < end) {

@@ -1,7 +1,7 @@
 //! Applies the ACLs to sessions.
 
-use super::acl::{Denial, Refusal, hash_password};
-use super::clients::Client;
+use super::acl::{Denial, Refusal, User, hash_password};
+use super::clients::{Client, Waiter};
 use super::table::{Args, CommandResult, Error, Registered};
 use super::{Engine, Nesting, Session};
 use crate::base::clock;
@@ -20,13 +20,21 @@ impl Engine {
             return Ok(());
         };
         let Err(denial) = user.rules().check(command, args) else { return Ok(()) };
-        if user.is_revoked() {
-            // It logged in too late to be seen by the deletion.
-            session.client.kill();
-        }
-        let (reason, object) = denial.subject(command, args);
-        self.record_denial(session, nesting, reason, object, user.name());
-        Err(explain(denial, command, nesting))
+        self.deny(
+            &session.client,
+            user,
+            context_of(session, nesting),
+            denial.subject(command, args),
+        );
+        Err(explain(denial, user, command, nesting))
+    }
+
+    /// The same for a blocked command that is about to run again.
+    pub(super) fn check_waiter_permission(&self, waiter: &Waiter, args: Args) -> CommandResult {
+        let Waiter { client, user: Some(user), command, .. } = waiter else { return Ok(()) };
+        let Err(denial) = user.rules().check(command, args) else { return Ok(()) };
+        self.deny(client, user, "toplevel", denial.subject(command, args));
+        Err(explain(denial, user, command, Nesting::Alone))
     }
 
     /// Logs the client in, for AUTH and HELLO.
@@ -40,7 +48,8 @@ impl Engine {
         // Hashed first, so that the time taken does not tell whether the user exists.
         let hash = hash_password(password);
         let Some(user) = self.acl.user(name).filter(|user| user.rules().admits(&hash)) else {
-            self.record_denial(session, nesting, "auth", b"AUTH", name);
+            let refusal = Refusal::new("auth", context_of(session, nesting), b"AUTH", name);
+            self.record_denial(&session.client, refusal);
             return Err(Error::fixed(
                 "WRONGPASS invalid username-password pair or user is disabled.",
             ));
@@ -67,51 +76,54 @@ impl Engine {
     }
 
     #[cold]
-    fn record_denial(
+    fn deny(
         &self,
-        session: &Session,
-        nesting: Nesting,
-        reason: &'static str,
-        object: &[u8],
-        username: &[u8],
+        client: &Client,
+        user: &User,
+        context: &'static str,
+        (reason, object): (&'static str, &[u8]),
     ) {
-        let context = match nesting {
-            Nesting::Script => "lua",
-            Nesting::Alone if session.transaction.is_none() => "toplevel",
-            _ => "multi",
-        };
-        let refusal = Refusal::new(reason, context, object, username);
-        let client_info = session.client.describe(clock::unix_ms());
+        if user.is_revoked() {
+            // It logged in too late to be seen by the deletion.
+            client.kill();
+        }
+        self.record_denial(client, Refusal::new(reason, context, object, user.name()));
+    }
+
+    fn record_denial(&self, client: &Client, refusal: Refusal) {
+        let client_info = client.describe(clock::unix_ms());
         self.acl.denials.record(refusal, client_info, self.settings.get().acllog_max_len);
     }
 }
 
+fn context_of(session: &Session, nesting: Nesting) -> &'static str {
+    match nesting {
+        Nesting::Script => "lua",
+        Nesting::Alone if session.transaction.is_none() => "toplevel",
+        _ => "multi",
+    }
+}
+
 #[cold]
-fn explain(denial: Denial, command: &Registered, nesting: Nesting) -> Error {
-    let (alone, in_transaction, in_script) = match denial {
-        Denial::Command => (
-            format!("run the '{}' command", command.name),
-            "execute the command or subcommand",
-            "run this command or subcommand",
-        ),
-        Denial::Key(_) => (
-            "access one of the keys used as arguments".into(),
-            "touch the specified keys",
-            "access at least one of the keys mentioned in the command arguments",
-        ),
+fn explain(denial: Denial, user: &User, command: &Registered, nesting: Nesting) -> Error {
+    let (reason, in_transaction) = match denial {
+        Denial::Command => {
+            let rest = format!(" has no permissions to run the '{}' command", command.name);
+            ([b"User ", user.name(), rest.as_bytes()].concat(), "execute the command or subcommand")
+        }
+        Denial::Key(_) => ("No permissions to access a key".into(), "touch the specified keys"),
         Denial::Channel(_) => (
-            "access one of the channels used as arguments".into(),
+            "No permissions to access a channel".into(),
             "access one of the channels used as arguments",
-            "publish to the channel mentioned in the command",
         ),
     };
-    let text = match nesting {
-        Nesting::Alone => format!("NOPERM this user has no permissions to {alone}"),
-        Nesting::Transaction => format!(
-            "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. \
-                 This command is no longer allowed for the following reason: no permission to {in_transaction}"
-        ),
-        Nesting::Script => format!("ERR The user executing the script can't {in_script}"),
-    };
-    Error::from_parts(&[text.as_bytes()])
+    match nesting {
+        Nesting::Alone => Error::from_parts(&[b"NOPERM ", &reason]),
+        Nesting::Transaction => Error::from_parts(&[
+            b"NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. \
+              This command is no longer allowed for the following reason: no permission to ",
+            in_transaction.as_bytes(),
+        ]),
+        Nesting::Script => Error::from_parts(&[b"ERR ACL failure in script: ", &reason]),
+    }
 }

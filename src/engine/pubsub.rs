@@ -77,6 +77,7 @@ impl PubSub {
     ) {
         if own.names[space as usize].insert(name.into()) {
             own.bytes += registration_bytes(name);
+            client.set_listening(|listening| listening.is_subscriber = true);
             let subscriber = Subscriber { client: Arc::clone(client), protocol };
             self.tables.write()[space as usize]
                 .entry(name.into())
@@ -94,6 +95,7 @@ impl PubSub {
     ) {
         if own.names[space as usize].remove(name) {
             own.bytes -= registration_bytes(name);
+            client.set_listening(|listening| listening.is_subscriber = !own.is_empty());
             let table = &mut self.tables.write()[space as usize];
             if let Some(subscribers) = table.get_mut(name) {
                 subscribers.remove(&client.id);
@@ -129,6 +131,7 @@ impl PubSub {
                 }
             }
         }
+        client.set_listening(|listening| listening.takes_pushes = protocol == Protocol::Resp3);
         reply.protocol = protocol;
     }
 

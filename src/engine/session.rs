@@ -7,9 +7,10 @@ use std::sync::atomic::AtomicBool;
 use parking_lot::MutexGuard;
 
 use super::acl::User;
-use super::clients::{Client, Status};
+use super::clients::{Client, Habits, Status, Traffic};
 use super::pubsub::Subscriptions;
 use super::table::{Args, Flags, Registered};
+use super::tracking::Tracking;
 use super::{Engine, Feed};
 use crate::base::buffer;
 use crate::base::memory::Overhead;
@@ -77,6 +78,9 @@ pub struct Session {
     /// Set, by any thread, when a watched key changes.
     pub watch_broken: Arc<AtomicBool>,
     pub subscriptions: Subscriptions,
+    pub tracking: Option<Box<Tracking>>,
+    pub habits: Habits,
+    pub traffic: Traffic,
     pub replies: Replies,
     /// Whether CLIENT REPLY had silenced the command that the client waits in.
     pub wait_is_muted: bool,
@@ -122,6 +126,9 @@ impl Session {
             watched_bytes: 0,
             watch_broken: Arc::default(),
             subscriptions: Subscriptions::default(),
+            tracking: None,
+            habits: Habits::default(),
+            traffic: Traffic::default(),
             replies: Replies::On,
             wait_is_muted: false,
             closing: false,
@@ -166,7 +173,9 @@ impl Session {
     #[inline]
     pub fn memory_usage(&self) -> usize {
         let queued_bytes = self.transaction.as_ref().map_or(0, Transaction::memory_usage);
-        queued_bytes + self.long_value_bytes() + self.watched_bytes + self.subscriptions.bytes()
+        let prefix_bytes = self.tracking.as_ref().map_or(0, |tracking| tracking.prefix_bytes);
+        let registered_bytes = self.watched_bytes + self.subscriptions.bytes() + prefix_bytes;
+        queued_bytes + self.long_value_bytes() + registered_bytes
     }
 
     pub fn note_watched(&mut self, key: DbKey) {
@@ -192,6 +201,8 @@ impl Session {
         status.queued =
             self.transaction.as_ref().map(|queued| (queued.count(), queued.memory_usage()));
         status.subscriptions = self.subscriptions.counts();
+        status.watched_count = self.watched.len();
+        (status.habits, status.traffic) = (self.habits, self.traffic);
         if status.user.as_ref().map(Arc::as_ptr) != self.user.as_ref().map(Arc::as_ptr) {
             status.user.clone_from(&self.user);
         }

@@ -23,6 +23,7 @@ pub struct Standing {
     expiry_stopped: AtomicBool,
     saves_failing: AtomicBool,
     is_replica: AtomicBool,
+    handing_over: AtomicBool,
     feed: ArcSwapOption<Feed>,
     good_replicas: AtomicUsize,
 }
@@ -68,6 +69,15 @@ impl Standing {
     pub fn set_feed(&self, feed: Option<Arc<Feed>>) {
         self.is_replica.store(feed.is_some(), SeqCst);
         self.feed.store(feed);
+    }
+
+    /// Whether FAILOVER has made this a replica, and its target has yet to agree.
+    pub fn is_handing_over(&self) -> bool {
+        self.handing_over.load(SeqCst)
+    }
+
+    pub fn set_handing_over(&self, handing_over: bool) {
+        self.handing_over.store(handing_over, SeqCst);
     }
 
     pub fn is_link_down(&self) -> bool {

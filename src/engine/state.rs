@@ -12,6 +12,7 @@ use super::monitoring::{Monitoring, Stats};
 use super::pubsub::PubSub;
 use super::standing::Standing;
 use super::table::{Error, Registry};
+use super::tracking::Trackers;
 use crate::base::doorbell::Doorbell;
 use crate::config::{Config, Settings};
 use crate::script::Scripts;
@@ -28,6 +29,7 @@ pub struct Engine {
     pub scripts: Scripts,
     pub acl: Acl,
     pub pubsub: PubSub,
+    pub trackers: Trackers,
     pub clients: Clients,
     /// Stands in for a client where the server acts for itself.
     pub own_client: Arc<Client>,
@@ -56,6 +58,7 @@ impl Engine {
             scripts: Scripts::default(),
             acl: Acl::new(&config, &commands.table)?,
             pubsub: PubSub::default(),
+            trackers: Trackers::default(),
             clients: Clients::default(),
             own_client: Client::internal(),
             gate: Gate::default(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::clients::{Client, Waiter};
+use super::clients::{Client, Waiter, Waiting};
 use super::table::{CommandResult, Error};
 use super::{Context, Nesting, Origin, Replies, Session};
 use crate::codec::resp::{Protocol, Reply};
@@ -83,6 +83,10 @@ impl Context<'_> {
     pub fn suspend(&mut self, suspension: Suspension) {
         assert!(self.can_wait());
         self.session.wait_is_muted = self.session.replies != Replies::On;
+        if matches!(suspension, Suspension::Blocked { .. } | Suspension::Polled { .. }) {
+            // At once, so that a change of role cannot miss it.
+            self.session.client.status.lock().waiting = Waiting::Blocked;
+        }
         self.suspension = Some(suspension);
     }
 

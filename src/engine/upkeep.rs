@@ -20,7 +20,7 @@ impl Executor {
             (Session::new(Arc::clone(&engine.own_client), Origin::Client), Reply::default());
         let mut host = NoHost;
         let mut db = View::new(
-            lock_with_waiters(engine, shards, &mut false)?,
+            lock_with_waiters(engine, shards, |_| true, &mut false)?,
             &engine.journal,
             config,
             effects,
@@ -65,6 +65,8 @@ impl Executor {
         self.remove_stale_interests();
         self.engine.pubsub.forget(&session.client, &mut session.subscriptions);
         self.engine.monitoring.monitors.remove(&session.client);
+        self.engine.stop_tracking(session);
+        session.client.set_listening(|listening| listening.is_over = true);
     }
 
     /// Stops early if a script is busy; a later call does the rest.

@@ -10,9 +10,9 @@ use super::tls;
 use crate::base::buffer;
 use crate::base::memory::Overhead;
 use crate::codec::resp::RequestParser;
-use crate::engine::clients::{Answer, Client, Role, Waiting};
+use crate::engine::clients::{Answer, Client, Role, Unblock, Waiting};
 use crate::engine::table::Error;
-use crate::engine::{Executor, Session, Suspension};
+use crate::engine::{Executor, ROLE_CHANGED, Session, Suspension};
 
 /// A connection that cannot run its commands is not read from beyond this.
 pub const INPUT_BACKLOG_BYTES_MAX: usize = 1 << 20;
@@ -101,6 +101,7 @@ impl Connection {
         if self.consumed >= self.unread_bytes() {
             self.input.drain(..std::mem::take(&mut self.consumed));
         }
+        self.session.traffic.input_bytes += received.len() as u64;
         buffer::reserve(&mut self.input, received.len(), &mut self.input_growth);
         let start = self.input.len();
         match &mut self.tls {
@@ -120,12 +121,18 @@ impl Connection {
 
     /// Takes what other threads have left: messages, the answer to a wait, or an end to it.
     pub fn take_inbox(&mut self, executor: &mut Executor) {
-        let inbox = self.session.client.take_inbox();
+        // A parked transaction's reply may hold reads, which no invalidation may overtake.
+        let answer_first =
+            self.session.tracking.is_some() && matches!(self.suspension, Some(Suspension::Parked));
+        let mut inbox = self.session.client.take_inbox(answer_first);
         inbox.excess.into_iter().for_each(|excess| self.close_for(excess, executor));
         self.broken |= inbox.killed;
-        self.output.hold_messages(self.output.reply.bytes.len(), inbox.gate);
-        self.output.reply.append(inbox.bytes);
-        if let Some(Answer { bytes, gate, batch }) = inbox.answer {
+        if let Some(Answer { bytes, gate, batch, preceding_bytes }) = inbox.answer {
+            if !answer_first {
+                let later = inbox.bytes.split_off(preceding_bytes.min(inbox.bytes.len()));
+                self.append_messages(std::mem::take(&mut inbox.bytes), inbox.gate);
+                inbox.bytes = later;
+            }
             self.session.last_batch = self.session.last_batch.max(batch);
             self.session.gate = self.session.gate.max(gate);
             self.session.reply_gate = self.session.reply_gate.max(gate);
@@ -133,9 +140,45 @@ impl Connection {
             self.output.reply.append(std::mem::take(&mut self.unfinished_reply));
             self.output.reply.append(bytes);
             self.resume(answer_start);
-        } else if let Some(with_error) = inbox.unblock {
-            self.end_wait(executor, with_error);
+        } else if let Some(unblock) = inbox.unblock {
+            self.append_messages(std::mem::take(&mut inbox.bytes), inbox.gate);
+            self.unblock(executor, unblock);
         }
+        self.append_messages(inbox.bytes, inbox.gate);
+    }
+
+    fn append_messages(&mut self, bytes: Vec<u8>, gate: u64) {
+        if !bytes.is_empty() {
+            self.output.hold_messages(self.output.reply.bytes.len(), gate);
+            self.output.reply.append(bytes);
+        }
+    }
+
+    /// Puts invalidations right behind a reply. A client that has read the answer to its own write
+    /// then finds the invalidation too, before it looks at its cache again.
+    #[cold]
+    pub fn take_invalidations(&mut self) {
+        if self.suspension.is_none()
+            && let Some((bytes, gate)) = self.session.client.take_pushes()
+        {
+            // The bound is for replies, which can be refused. These cannot.
+            let bound = std::mem::take(&mut self.output.reply.bound);
+            self.append_messages(bytes, gate);
+            self.output.reply.bound = bound;
+        }
+    }
+
+    fn unblock(&mut self, executor: &mut Executor, unblock: Unblock) {
+        let redirection = || executor.engine.redirection(&self.session, &executor.config);
+        let (error, closes) = match unblock {
+            Unblock::Timeout => (None, false),
+            Unblock::Error => (Some(Error::UNBLOCKED), false),
+            Unblock::RoleChange => match redirection() {
+                Some(redirection) => (Some(redirection), false),
+                None => (Some(ROLE_CHANGED), true),
+            },
+        };
+        self.session.closing |= self.give_up_wait(executor, error) && closes;
     }
 
     fn resume(&mut self, answer_start: usize) {
@@ -173,17 +216,25 @@ impl Connection {
 
     /// Gives up a wait as its timeout would, or with an error, if it is one that can be given up.
     pub fn end_wait(&mut self, executor: &mut Executor, with_error: bool) {
+        self.give_up_wait(executor, with_error.then_some(Error::UNBLOCKED));
+    }
+
+    /// False if there was no such wait.
+    fn give_up_wait(&mut self, executor: &mut Executor, error: Option<Error>) -> bool {
         let (answer_start, reply) = (self.output.reply.bytes.len(), &mut self.output.reply);
-        match &mut self.suspension {
-            Some(Suspension::Blocked { waiter, .. }) if !executor.cancel(waiter) => return,
-            Some(Suspension::Blocked { .. } | Suspension::Polled { .. }) if with_error => {
-                reply.error(Error::UNBLOCKED.text());
+        match (&mut self.suspension, error) {
+            (Some(Suspension::Blocked { waiter, .. }), _) if !executor.cancel(waiter) => {
+                return false;
             }
-            Some(Suspension::Blocked { .. }) => reply.null_array(),
-            Some(Suspension::Polled { condition, .. }) => _ = condition(reply, true),
-            _ => return,
+            (Some(Suspension::Blocked { .. } | Suspension::Polled { .. }), Some(error)) => {
+                reply.error(error.text());
+            }
+            (Some(Suspension::Blocked { .. }), None) => reply.null_array(),
+            (Some(Suspension::Polled { condition, .. }), None) => _ = condition(reply, true),
+            _ => return false,
         }
         self.resume(answer_start);
+        true
     }
 
     /// Breaks an idle connection, unless being silent is its job.
@@ -210,6 +261,7 @@ impl Connection {
             self.output.spare = buffer;
             return None;
         }
+        self.session.traffic.output_bytes += buffer.len() as u64;
         self.output.sending_bytes = Some(buffer.len());
         self.output.sending_capacity = buffer.capacity();
         Some(buffer)
@@ -242,10 +294,16 @@ impl Connection {
 
     /// Updates what CLIENT LIST shows.
     pub fn publish(&self) {
+        if self.session.closing {
+            self.session.client.set_listening(|listening| listening.is_over = true);
+        }
         let mut status = self.session.publish(self.output.reply.protocol, self.last_active_ms);
         status.input_bytes = self.input_bytes();
         status.input_spare_bytes = self.input.capacity() - self.unread_bytes();
         status.output_bytes = self.output.len();
+        status.output_capacity = self.output.capacity();
+        status.output_bytes_peak = status.output_bytes_peak.max(status.output_bytes);
+        status.has_deadline = self.suspension.as_ref().is_some_and(|it| it.deadline_ms().is_some());
         status.waiting = match self.suspension {
             Some(Suspension::Blocked { .. } | Suspension::Polled { .. }) => Waiting::Blocked,
             Some(Suspension::Parked) => Waiting::Held,

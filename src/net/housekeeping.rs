@@ -114,6 +114,7 @@ impl Housekeeping {
         self.expiry_shards_left = (SHARDS - self.index).div_ceil(self.workers);
         (self.expiry_spent, self.expiry_allowed) = (Duration::ZERO, EXPIRY_SEARCH);
         executor.remove_stale_interests();
+        executor.trim_cached_keys();
         executor.make_room();
         if self.index == 0 {
             executor.engine.stats.sample();

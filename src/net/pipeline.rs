@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::connection::{Connection, Pause};
+use crate::codec::annotation;
 use crate::codec::resp::{Bound, Limits, Parsed, ProtocolError};
 use crate::engine::table::args::is;
 use crate::engine::{Executor, Host, Request, Step, Suspension};
@@ -33,6 +34,12 @@ fn recycle<'b>(mut args: Vec<&[u8]>) -> Vec<&'b [u8]> {
     args.clear();
     args.shrink_to(4096);
     args.into_iter().map(|_| &[][..]).collect()
+}
+
+/// The lines between the commands of an AOF, ours or Redis's. They get no reply, so that
+/// `redis-cli --pipe` can load such a file.
+fn is_annotation(first_word: &[u8]) -> bool {
+    first_word.starts_with(annotation::PREFIX) || first_word.starts_with(b"#TS:")
 }
 
 /// What ended the parsing of a batch.
@@ -116,7 +123,9 @@ impl Connection {
         match end {
             End::Full => {}
             End::Incomplete => return Err(self.obstacle().unwrap_or(Pause::NeedsInput)),
-            End::Words(words, end) if words.is_empty() => self.consumed = end,
+            End::Words(words, end) if words.first().is_none_or(|word| is_annotation(word)) => {
+                self.consumed = end
+            }
             End::Words(words, _) if is(&words[0], "post") || is(&words[0], "host:") => {
                 log::warn!(
                     "Possible SECURITY ATTACK detected: closing a connection that sent an HTTP request"
@@ -201,6 +210,9 @@ impl Connection {
             self.close_for_reply(executor);
         }
         self.hold_reply(reply_start);
+        if self.session.tracking.is_some() {
+            self.take_invalidations();
+        }
         self.consumed = end;
         Ok(())
     }

@@ -95,3 +95,93 @@ fn a_skipped_reply_stays_skipped_when_it_comes_late() {
         assert_eq!(client.run("ECHO next"), "next", "{late}");
     }
 }
+
+#[test]
+fn filters_choose_the_clients_to_list_and_kill() {
+    let server = Server::start(&[]);
+    let [mut admin, mut first, mut second] = [(); 3].map(|()| server.client());
+    admin.ok("CLIENT SETNAME admin");
+    first.run_all([
+        "CLIENT SETNAME first",
+        "SELECT 2",
+        "CLIENT NO-TOUCH ON",
+        "CLIENT CAPA redirect",
+    ]);
+    let id = second.run_all(["CLIENT SETNAME second", "CLIENT SETINFO lib-name lib", "CLIENT ID"])
+        [2]
+    .int();
+    let mut names = |filters: &str| {
+        let list = admin.run(&format!("CLIENT LIST {filters}")).text();
+        let names = list.split(' ').filter_map(|field| field.strip_prefix("name="));
+        let mut names: Vec<_> = names.map(String::from).collect();
+        names.sort();
+        names.join(" ")
+    };
+    for filters in
+        ["NAME first", "DB 2", "FLAGS T", "CAPA r", "NOT-DB 0", "SKIPME yes NOT-LIB-NAME lib"]
+    {
+        assert_eq!(names(filters), "first", "{filters}");
+    }
+    assert_eq!(names(&format!("ID 999 {id} IP 127.0.0.1")), "second");
+    assert_eq!(names(&format!("NOT-ID {id} TYPE normal USER default")), "admin first");
+    assert_eq!(names("MAXAGE 100000"), "");
+    wait_until("the others are idle", || names("IDLE 1") == "first second");
+    for filters in
+        ["FLAGS Z", "DB 16", "NOT-IDLE 1", "MAXAGE 0", "ID 0", "USER nobody", "DB 0 NAME"]
+    {
+        assert!(admin.run(&format!("CLIENT KILL {filters}")).is_error(), "{filters}");
+    }
+    assert_eq!(admin.run("CLIENT KILL MAXAGE 1"), 2);
+    assert!(first.is_closed() && second.is_closed());
+}
+
+#[test]
+fn no_touch_leaves_idle_times_to_touch() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    client.run_all(["SET key v", "CLIENT NO-TOUCH ON"]);
+    let payload = client.run("DUMP key");
+    client.call(&[b"RESTORE", b"old".as_slice(), b"0", payload.bytes(), b"IDLETIME", b"5000"]);
+    assert!(client.run_all(["GET old", "OBJECT IDLETIME old"])[1].int() >= 5000);
+    assert!(client.run_all(["TOUCH old", "OBJECT IDLETIME old"])[1].int() < 5000);
+}
+
+#[test]
+fn a_blocked_command_is_checked_again_when_it_resumes() {
+    let server = Server::start(&[]);
+    let (mut admin, mut worker) = (server.client(), server.client());
+    admin.ok("ACL SETUSER worker on nopass +@all ~jobs");
+    worker.ok("AUTH worker any");
+    worker.send("BLPOP jobs 0");
+    wait_until("it blocks", || admin.info_int("blocked_clients") == 1);
+    admin.ok("ACL SETUSER worker resetkeys");
+    assert_eq!(admin.run_all(["RPUSH jobs one", "LLEN jobs"]), [1, 1]);
+    assert_eq!(worker.read().error(), "NOPERM No permissions to access a key");
+    assert!(worker.run_all(["GET other", "LLEN jobs"]).iter().all(Reply::is_error));
+    let log = admin.run("ACL LOG");
+    let summary =
+        |entry: &Reply| ["object", "count", "entry-id"].map(|name| entry.field(name).text());
+    assert_eq!(
+        Vec::from_iter(log.items().iter().map(summary)),
+        [["jobs", "2", "0"], ["other", "1", "1"]]
+    );
+    assert_eq!(admin.info_int("acl_access_denied_key"), 3);
+}
+
+#[test]
+fn waiters_on_several_keys_are_served_by_a_transaction_and_by_an_expiry() {
+    let server = Server::start(&[]);
+    let [mut admin, mut popper, mut reader] = [(); 3].map(|()| server.client());
+    admin.run_all([
+        "DEBUG SET-ACTIVE-EXPIRE 0",
+        "XGROUP CREATE s1 g $ MKSTREAM",
+        "XGROUP CREATE s2 g $ MKSTREAM",
+    ]);
+    popper.send("BRPOP a b c d 0");
+    reader.send("XREADGROUP GROUP g c BLOCK 0 STREAMS s1 s2 > >");
+    wait_until("they block", || admin.info_int("total_blocking_keys") == 6);
+    admin.run_all(["MULTI", "GET unrelated", "RPUSH c x", "EXEC", "PEXPIRE s2 20"]);
+    assert_eq!(popper.read().texts(), ["c", "x"]);
+    wait_until("a read expires it", || admin.run("EXISTS s2") == 0);
+    assert!(reader.read().is_error());
+}

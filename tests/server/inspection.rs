@@ -1,4 +1,4 @@
-use crate::support::Server;
+use crate::support::{Server, wait_until};
 
 #[test]
 fn monitor_shows_commands_as_text_and_hides_passwords() {
@@ -60,4 +60,63 @@ fn command_reports_key_positions_from_the_table() {
     assert_eq!(client.run("COMMAND GETKEYS SINTERCARD 2 a b LIMIT 1").texts(), ["a", "b"]);
     assert_eq!(client.run("COMMAND INFO rename").items()[0].items()[3..6], [1, 2, 1]);
     assert_eq!(client.run("COMMAND").items().len() as i64, client.run("COMMAND COUNT").int());
+}
+
+#[test]
+fn the_command_log_keeps_large_requests_and_replies() {
+    let server = Server::start(&["--commandlog-request-larger-than", "500"]);
+    let (mut client, value) = (server.client(), "v".repeat(1000));
+    client.ok("CONFIG SET commandlog-reply-larger-than 900 commandlog-large-reply-max-len 2");
+    client.run_all([&format!("SET key {value}"), "GET key", "GET key", "MGET key", "GET missing"]);
+    let requests = client.run("COMMANDLOG GET -1 large-request");
+    let [request] = requests.items() else { panic!("{requests:?}") };
+    assert_eq!(
+        (request.items()[2].int(), request.items()[3].items()[0].text()),
+        (1031, "SET".into())
+    );
+    assert_eq!(
+        client.run("COMMANDLOG GET 1 large-reply").items()[0].items()[3].texts(),
+        ["MGET", "key"]
+    );
+    assert_eq!(client.run("COMMANDLOG LEN large-reply"), 2);
+    client.ok("COMMANDLOG RESET large-reply");
+    assert_eq!(
+        client.run_all(["COMMANDLOG LEN large-reply", "COMMANDLOG LEN large-request"]),
+        [0, 1]
+    );
+    assert!(client.run("COMMANDLOG LEN large").is_error());
+}
+
+#[test]
+fn the_server_describes_itself_as_a_standalone_redis_8() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    assert!(client.info("redis_version").starts_with("8.2."));
+    assert!(client.run("MODULE LIST").items().is_empty());
+    assert!(client.run("MODULE LOAD any.so").error().contains("loads no modules"));
+    assert_eq!(client.run("DEBUG ERROR CUSTOM").error(), "CUSTOM");
+}
+
+#[test]
+fn the_doctor_notices_a_peak_and_lazy_frees_are_counted() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    assert!(client.run("MEMORY DOCTOR").text().starts_with("Nothing"));
+    client.run_all(["DEBUG POPULATE 2000 key 20000", "FLUSHDB"]);
+    wait_until("they are freed", || client.info_int("lazyfreed_objects") == 2000);
+    assert!(client.run("MEMORY DOCTOR").text().contains("at the peak"));
+}
+
+#[test]
+fn a_background_save_can_be_cancelled_and_a_safe_shutdown_stops() {
+    let mut server = Server::start(&["--rdb-key-save-delay", "100000000", "--save", ""]);
+    let mut client = server.client();
+    assert!(client.run("BGSAVE CANCEL").error().contains("not in progress"));
+    client.run_all(["SET key v", "BGSAVE"]);
+    assert_eq!(client.run("BGSAVE CANCEL"), "Background saving cancelled");
+    wait_until("it ends", || client.info_int("rdb_bgsave_in_progress") == 0);
+    assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
+    assert!(!server.dir().join("dump.rdb").exists());
+    client.send("SHUTDOWN SAFE");
+    assert!(server.wait_exit().success());
 }

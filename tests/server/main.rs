@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod caching;
 mod client_libraries;
 mod clients;
 mod config;

@@ -123,3 +123,20 @@ fn redis_cli_and_every_default_benchmark_work() {
     }
     assert_eq!(server.client().info_int("total_error_replies"), 0);
 }
+
+#[test]
+#[ignore = "needs redis-cli"]
+fn a_log_can_be_piped_in_without_errors() {
+    let mut source = Server::start(&["--appendonly", "yes", "--aof-timestamp-enabled", "yes"]);
+    let mut client = source.client();
+    for line in ["SET gone 1", "FLUSHDB", "INCR n", "INCR n"] {
+        assert!(!client.run(line).is_error());
+    }
+    assert!(source.terminate().success());
+    let log = std::fs::File::open(source.dir().join("appendonlydir/appendonly.aof.1.incr.aof"));
+    let target = Server::start(&[]);
+    let mut pipe = std::process::Command::new("redis-cli");
+    pipe.args(["-p", &target.port().to_string(), "--pipe"]).stdin(log.unwrap());
+    assert!(crate::support::output_of(&mut pipe).contains("errors: 0"));
+    assert_eq!(target.client().run_all(["DBSIZE", "INCR n"]), [1, 3]);
+}

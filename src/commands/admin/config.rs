@@ -201,6 +201,8 @@ fn rewrite(cx: &mut Context, _: &Arc<Services>, _: Args) -> CommandResult {
 
 fn resetstat(cx: &mut Context, services: &Arc<Services>, _: Args) -> CommandResult {
     cx.engine.stats.reset();
+    cx.engine.acl.denials.reset_counts();
+    crate::store::keyspace::reset_freed_objects();
     cx.engine.monitoring.compaction.moved_blocks.store(0, Relaxed);
     services.jobs.reset_stats();
     services.replication.reset_stats();

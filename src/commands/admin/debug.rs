@@ -20,6 +20,8 @@ const POPULATED_KEYS_MAX: i64 = 100_000_000;
 const HELP: &[&str] = &[
     "DIGEST | DIGEST-VALUE <key> ...",
     "    A hash of all data, or of each value. It is comparable between Ringkeep servers only.",
+    "ERROR <text>",
+    "    Reply with that error.",
     "LOADAOF | RELOAD [NOSAVE]",
     "    Replace the data with what the AOF, or a fresh snapshot, holds.",
     "LOG <message>",
@@ -51,6 +53,7 @@ fn debug(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandResul
         (b"protocol", [kind]) => return protocol(cx, kind),
         (b"digest", []) => return digest(cx),
         (b"digest-value", keys) => return digest_values(cx, keys),
+        (b"error", [text]) => return Err(Error::from_parts(&[text])),
         (b"log", [message]) => log::warn!("DEBUG LOG: {}", message.escape_ascii()),
         (b"set-active-expire", [on]) => cx.engine.standing.set_active_expiry(args::int(on)? != 0),
         (b"sleep", [seconds]) => {

@@ -64,6 +64,8 @@ fn server(cx: &Context, services: &Services, out: &mut String) {
     let backend = services.network_backend.get().copied().unwrap_or_default();
     fields!(out,
         redis_version: REDIS_VERSION,
+        redis_git_sha1: "00000000",
+        redis_git_dirty: 0,
         server_name: "ringkeep",
         ringkeep_version: env!("CARGO_PKG_VERSION"),
         redis_mode: "standalone",
@@ -73,38 +75,65 @@ fn server(cx: &Context, services: &Services, out: &mut String) {
         io_backend: backend,
         threads: cx.engine.workers.len(),
         process_id: std::process::id(),
+        process_supervised: cx.config.supervised.name(),
         run_id: cx.engine.monitoring.run_id,
         tcp_port: if cx.config.port == 0 { cx.config.tls_port } else { cx.config.port },
         server_time_usec: clock::unix_us(),
         uptime_in_seconds: uptime_seconds,
         uptime_in_days: uptime_seconds / 86_400,
         hz: 10,
+        configured_hz: 10,
         lru_clock: cx.db.usage_clock().with_idle_seconds(0),
         executable: one_line(std::env::current_exe().ok().as_deref()),
         config_file: one_line(cx.config.config_file.as_deref()),
     );
 }
 
-fn clients(cx: &Context, _: &Services, out: &mut String) {
+fn clients(cx: &Context, services: &Services, out: &mut String) {
     let (mut connected, mut blocked, mut subscribers, mut input_bytes_max, mut output_bytes_max) =
         (0, 0, 0, 0, 0);
+    let (mut watching, mut with_deadline) = (0, 0);
     for client in cx.engine.clients.all() {
         let status = client.status.lock();
         connected += usize::from(status.role != Role::Replica);
         blocked += usize::from(status.waiting != Waiting::No);
         subscribers += usize::from(status.subscriptions != [0; 3]);
+        watching += usize::from(status.watched_count > 0);
+        with_deadline += usize::from(status.has_deadline);
         input_bytes_max = status.input_bytes.max(input_bytes_max);
         output_bytes_max =
             output_bytes_max.max(status.output_bytes + client.footprint.inbox_bytes());
     }
+    let (watched_keys, awaited_keys) = cx.db.interest_counts();
     fields!(out,
         connected_clients: connected,
+        cluster_connections: 0,
         maxclients: cx.config.maxclients,
         client_recent_max_input_buffer: input_bytes_max,
         client_recent_max_output_buffer: output_bytes_max,
         blocked_clients: blocked,
         pubsub_clients: subscribers,
-        tracking_clients: 0,
+        tracking_clients: cx.engine.trackers.client_count(),
+        watching_clients: watching,
+        clients_in_timeout_table: with_deadline,
+        total_watched_keys: watched_keys,
+        total_blocking_keys: awaited_keys,
+    );
+    pause(cx, services, out);
+}
+
+fn pause(cx: &Context, services: &Services, out: &mut String) {
+    let (gate, now_ms) = (&cx.engine.gate, cx.db.now_ms);
+    let (reason, actions) = match gate.pause_left_ms(now_ms) {
+        _ if !gate.stops_writes(now_ms) => ("none", "none"),
+        1.. => ("client_pause", if gate.stops_all(now_ms) { "all" } else { "write" }),
+        _ if services.replication.is_failing_over() => ("failover_in_progress", "write"),
+        _ => ("shutdown_in_progress", "write"),
+    };
+    fields!(out,
+        paused_reason: reason,
+        paused_actions: actions,
+        paused_timeout_milliseconds: gate.pause_left_ms(now_ms),
     );
 }
 
@@ -119,7 +148,7 @@ fn human(bytes: usize) -> String {
     }
 }
 
-fn memory(cx: &Context, _: &Services, out: &mut String) {
+fn memory(cx: &Context, services: &Services, out: &mut String) {
     let (used, resident, system) =
         (memory::used_bytes(), memory::resident_bytes(), rustix::system::sysinfo());
     for (name, bytes) in [
@@ -142,11 +171,22 @@ fn memory(cx: &Context, _: &Services, out: &mut String) {
             _ => client_bytes += client.footprint.total_bytes(),
         }
     }
+    let percent =
+        |part: usize, whole: usize| format!("{:.2}%", part as f64 * 100.0 / whole.max(1) as f64);
+    let script_bytes = load(&scripts.script_heap_bytes);
+    let vm_bytes = script_bytes + load(&scripts.function_heap_bytes);
+    let stream_bytes = services.replication.stream_bytes();
     fields!(out,
+        used_memory_peak_perc: percent(used, memory::peak_bytes()),
         used_memory_startup: cx.engine.startup_bytes(),
         used_memory_dataset: cx.engine.dataset_bytes(),
+        used_memory_dataset_perc: percent(cx.engine.dataset_bytes(), used.saturating_sub(cx.engine.startup_bytes())),
         used_memory_overhead: used.saturating_sub(cx.engine.dataset_bytes()),
-        used_memory_lua: load(&scripts.script_heap_bytes),
+        used_memory_lua: script_bytes,
+        used_memory_lua_human: human(script_bytes),
+        used_memory_vm_eval: script_bytes,
+        used_memory_vm_total: vm_bytes,
+        used_memory_vm_total_human: human(vm_bytes),
         used_memory_vm_functions: load(&scripts.function_heap_bytes),
         number_of_cached_scripts: load(&scripts.script_count),
         number_of_functions: load(&scripts.function_count),
@@ -155,12 +195,15 @@ fn memory(cx: &Context, _: &Services, out: &mut String) {
         mem_fragmentation_ratio: format_args!("{:.2}", resident as f64 / used.max(1) as f64),
         mem_fragmentation_bytes: resident as i64 - used as i64,
         mem_not_counted_for_evict: cx.engine.memory_not_counted(),
+        mem_replication_backlog: stream_bytes.min(cx.config.repl_backlog_size),
+        mem_total_replication_buffers: stream_bytes,
         mem_clients_slaves: replica_bytes,
         mem_clients_normal: client_bytes,
         mem_aof_buffer: cx.engine.journal.pending_bytes(),
         mem_allocator: "mimalloc",
         active_defrag_running: u8::from(cx.engine.monitoring.compaction.is_running.load(Relaxed)),
         lazyfree_pending_objects: keyspace::pending_free().0,
+        lazyfreed_objects: keyspace::freed_objects(),
     );
 }
 
@@ -178,6 +221,7 @@ fn stats(cx: &Context, services: &Services, out: &mut String) {
         rejected_connections: stats.sum(|lane| &lane.connections_rejected),
         expired_keys: tally.expired_keys,
         expired_subkeys: tally.expired_fields,
+        expired_fields: tally.expired_fields,
         evicted_keys: tally.evicted_keys,
         evicted_clients: stats.sum(|lane| &lane.evicted_clients),
         keyspace_hits: tally.hits,
@@ -188,11 +232,19 @@ fn stats(cx: &Context, services: &Services, out: &mut String) {
         active_defrag_hits: cx.engine.monitoring.compaction.moved_blocks.load(Relaxed),
         latest_fork_usec: services.jobs.latest_cut_us(),
         total_forks: services.jobs.fork_count(),
+        slave_expires_tracked_keys: cx.db.own_deadline_count(),
+        tracking_total_keys: cx.engine.keyspace.caching.size().keys,
+        tracking_total_items: cx.db.cached_reader_count(),
+        tracking_total_prefixes: cx.engine.trackers.prefix_count(),
         total_error_replies: stats.errors().total,
         total_reads_processed: stats.sum(|lane| &lane.reads),
         total_writes_processed: stats.sum(|lane| &lane.writes),
         client_query_buffer_limit_disconnections: stats.sum(|lane| &lane.query_limit_disconnections),
         client_output_buffer_limit_disconnections: stats.sum(|lane| &lane.output_limit_disconnections),
+        acl_access_denied_auth: cx.engine.acl.denials.count("auth"),
+        acl_access_denied_cmd: cx.engine.acl.denials.count("command"),
+        acl_access_denied_key: cx.engine.acl.denials.count("key"),
+        acl_access_denied_channel: cx.engine.acl.denials.count("channel"),
     );
     services.replication.write_stats(out);
 }
@@ -248,11 +300,15 @@ fn latencystats(cx: &Context, _: &Services, out: &mut String) {
 
 fn keyspace(cx: &Context, _: &Services, out: &mut String) {
     for db in 0..cx.db.databases() {
-        let keyspace::Counts { keys, expiring, expiry_ms_sum, .. } = cx.db.counts(db);
+        let keyspace::Counts { keys, expiring, expiry_ms_sum, with_field_expiry } =
+            cx.db.counts(db);
         if keys > 0 {
             let mean_ttl_ms =
                 (expiry_ms_sum / expiring.max(1) as i128 - i128::from(cx.db.now_ms)).max(0);
-            let _ = write!(out, "db{db}:keys={keys},expires={expiring},avg_ttl={mean_ttl_ms}\r\n");
+            let _ = write!(
+                out,
+                "db{db}:keys={keys},expires={expiring},avg_ttl={mean_ttl_ms},subexpiry={with_field_expiry}\r\n"
+            );
         }
     }
 }

@@ -1,14 +1,18 @@
 //! Following a primary, serving replicas, and waiting for copies of a write.
 
+use std::time::{Duration, Instant};
+
 use super::prelude::*;
+use crate::base::number::parse_i64;
 use crate::codec::resp::Reply;
 use crate::config::Primary;
 use crate::engine::{Origin, Suspension};
-use crate::services::replication::{Hello, Wanted};
+use crate::services::replication::{FailoverOrder, Hello, Wanted};
 
 const CHANGES_ROLE: &[F] = &[F::ADMIN, F::NOSCRIPT, F::STALE];
 const NO_LOG: Error =
     Error::fixed("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+const FAILING_OVER: Error = Error::fixed("NOMASTERLINK Can't SYNC while failing over");
 const SYNCS: &[F] = &[F::ADMIN, F::NOSCRIPT, F::NO_MULTI];
 
 #[rustfmt::skip]
@@ -17,10 +21,11 @@ pub const COMMANDS: &[Command] = &[
     Command::new("slaveof", 3, replicaof, CHANGES_ROLE, &[]).all_shards(),
     Command::new("replconf", -1, replconf, &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE, F::ALLOW_BUSY], &[]),
     Command::new("sync", 1, |cx, services, _| hand_over(cx, services, Wanted::Snapshot), SYNCS, &[]),
-    Command::new("psync", 3, psync, SYNCS, &[]),
+    Command::new("psync", -3, psync, SYNCS, &[]).all_shards_if(|args| args.len() > 3),
+    Command::new("failover", -1, failover, CHANGES_ROLE, &[]).all_shards(),
     Command::new("role", 1, role, &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST], &[C::ADMIN, C::DANGEROUS]),
-    Command::new("wait", 3, wait, &[F::NOSCRIPT], &[C::CONNECTION]),
-    Command::new("waitaof", 4, waitaof, &[F::NOSCRIPT], &[C::CONNECTION]),
+    Command::new("wait", 3, wait, &[F::BLOCKING], &[C::CONNECTION]),
+    Command::new("waitaof", 4, waitaof, &[F::BLOCKING], &[C::CONNECTION]),
 ];
 
 /// Hosts end up in INFO, the log and the configuration file, so they are plain words.
@@ -37,6 +42,8 @@ fn port(arg: &[u8], message: &str) -> Result<u16, Error> {
 fn replicaof(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandResult {
     if cx.must_obey() {
         return Err(Error::new("Command is not valid when client is a replica."));
+    } else if services.replication.is_failing_over() {
+        return Err(Error::new("REPLICAOF not allowed while failing over."));
     }
     let primary = if is(args[1], "no") && is(args[2], "one") {
         None
@@ -50,6 +57,36 @@ fn replicaof(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandR
         cx.reply.ok();
     }
     Ok(())
+}
+
+fn failover(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandResult {
+    if cx.must_obey() {
+        return Err(Error::new("FAILOVER is for clients only"));
+    } else if matches!(args[1..], [word] if is(word, "abort")) {
+        return services.replication.abort_failover(cx).map(|()| cx.reply.ok());
+    }
+    let (mut order, mut options) = (FailoverOrder::default(), Options(&args[1..]));
+    while !options.is_empty() {
+        if order.deadline.is_none()
+            && let Some(timeout_ms) = options.value("timeout")
+        {
+            let timeout_ms @ 1.. = args::int(timeout_ms)? else {
+                return Err(Error::new("FAILOVER timeout must be greater than 0"));
+            };
+            let deadline = Instant::now().checked_add(Duration::from_millis(timeout_ms as u64));
+            order.deadline = Some(deadline.ok_or(Error::NOT_INTEGER)?);
+        } else if order.target.is_none()
+            && let Some([name, number]) = options.values("to")
+        {
+            let port = port(number, "value is not an integer or out of range")?;
+            order.target = Some(Primary { host: host(name)?, port });
+        } else if !order.is_forced && options.flag("force") {
+            order.is_forced = true;
+        } else {
+            return Err(Error::SYNTAX);
+        }
+    }
+    services.replication.start_failover(cx, order).map(|()| cx.reply.ok())
 }
 
 fn replconf(cx: &mut Context, _: &Arc<Services>, args: Args) -> CommandResult {
@@ -68,8 +105,12 @@ fn replconf(cx: &mut Context, _: &Arc<Services>, args: Args) -> CommandResult {
             b"rdb-only" => hello.rdb_only = args::int_in(value, 0..=1)? == 1,
             // These belong to a link, whose thread deals with them. Redis answers neither.
             b"ack" | b"getack" => return Ok(()),
-            // Valkey's replicas describe themselves further, to no effect here.
-            b"version" => {}
+            b"rdb-filter-only" => hello.keyless = Some(keeps_functions(value)?),
+            // Only Valkey's replicas send this.
+            b"version" => {
+                let major = value.split(|&byte| byte == b'.').next().and_then(parse_i64);
+                hello.is_valkey_9 = major.is_some_and(|major| major >= 9);
+            }
             _ if origin == Origin::Primary => {}
             _ => return Err(Error::from_parts(&[b"ERR Unrecognized REPLCONF option: ", option])),
         }
@@ -78,20 +119,45 @@ fn replconf(cx: &mut Context, _: &Arc<Services>, args: Args) -> CommandResult {
     Ok(())
 }
 
+/// `filters` name what a snapshot is to keep, and only functions can be named.
+fn keeps_functions(filters: &[u8]) -> Result<bool, Error> {
+    let mut names = filters.split(u8::is_ascii_whitespace).filter(|name| !name.is_empty());
+    match names.clone().find(|name| !is(name, "functions")) {
+        Some(name) => Err(Error::from_parts(&[b"ERR Unsupported rdb-filter-only option: ", name])),
+        None => Ok(names.next().is_some()),
+    }
+}
+
 fn psync(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandResult {
     let offset = u64::try_from(args::int(args[2])?).ok().and_then(|next| next.checked_sub(1));
-    hand_over(cx, services, Wanted::Continuation { id: args[1].to_vec(), offset })
+    let wanted = Wanted::Continuation { id: args[1].to_vec(), offset };
+    if !args.get(3).is_some_and(|word| is(word, "failover")) || !cx.can_wait() {
+        return hand_over(cx, services, wanted);
+    } else if services.replication.is_failing_over() {
+        return Err(FAILING_OVER);
+    } else if !services.replication.accepts_promotion(args[1]) {
+        return Err(Error::new("PSYNC FAILOVER replid must match my replid."));
+    }
+    services.replication.follow(cx, None);
+    leave_to_link(cx, services, wanted);
+    Ok(())
 }
 
 fn hand_over(cx: &mut Context, services: &Arc<Services>, wanted: Wanted) -> CommandResult {
-    if cx.engine.standing.is_link_down() || !cx.can_wait() {
+    if services.replication.is_failing_over() {
+        return Err(FAILING_OVER);
+    } else if cx.engine.standing.is_link_down() || !cx.can_wait() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
+    leave_to_link(cx, services, wanted);
+    Ok(())
+}
+
+fn leave_to_link(cx: &mut Context, services: &Services, wanted: Wanted) {
     let replication = Arc::clone(&services.replication);
     cx.suspend(Suspension::Handoff(Box::new(move |stream, session| {
         replication.serve_replica(stream, session, wanted)
     })));
-    Ok(())
 }
 
 fn role(cx: &mut Context, services: &Arc<Services>, _: Args) -> CommandResult {

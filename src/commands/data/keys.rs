@@ -65,7 +65,7 @@ fn exists(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn touch(cx: &mut DataContext, args: Args) -> CommandResult {
-    cx.reply.count(args[1..].iter().filter(|key| cx.db.lookup(key).is_some()).count());
+    cx.reply.count(args[1..].iter().filter(|key| cx.db.touch(key)).count());
     Ok(())
 }
 

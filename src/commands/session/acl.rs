@@ -147,8 +147,9 @@ fn dryrun(cx: &mut Context, args: Args) -> CommandResult {
         Err(denial) => {
             let (kind, name) = denial.subject(command, args);
             let verb = if denial == Denial::Command { "run" } else { "access" };
-            let start = format!("This user has no permissions to {verb} the '");
-            cx.reply.bulk([start.as_bytes(), name, b"' ", kind.as_bytes()].concat());
+            let start = format!(" has no permissions to {verb} the '");
+            let parts = [b"User ", user.name(), start.as_bytes(), name, b"' ", kind.as_bytes()];
+            cx.reply.bulk(parts.concat());
         }
     }
     Ok(())

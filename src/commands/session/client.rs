@@ -6,82 +6,82 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::check_client_name;
 use super::prelude::*;
-use crate::engine::Replies;
-use crate::engine::clients::{Client, Role, Status};
+use super::{caching, client_filter};
+use crate::engine::clients::Client;
+use crate::engine::{Replies, SessionHandler};
 
-const CONNECTION: &[C] = &[C::CONNECTION];
 const OWN: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE];
 const ADMIN: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];
 
+const fn subcommand(name: &'static str, arity: i32, run: SessionHandler, flags: &[F]) -> Command {
+    Command::new(name, arity, run, flags, &[C::CONNECTION]).special(Special::KEEPS_CACHING)
+}
+
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[Command::container("client", &[
-    Command::new("client|id", 2, id, OWN, CONNECTION),
-    Command::new("client|info", 2, info, OWN, CONNECTION),
-    Command::new("client|getname", 2, getname, OWN, CONNECTION),
-    Command::new("client|setname", 3, setname, OWN, CONNECTION),
-    Command::new("client|setinfo", 4, setinfo, OWN, CONNECTION),
-    Command::new("client|reply", 3, reply, OWN, CONNECTION),
-    Command::new("client|list", -2, list, ADMIN, CONNECTION),
-    Command::new("client|kill", -3, kill, ADMIN, CONNECTION),
-    Command::new("client|unblock", -3, unblock, ADMIN, CONNECTION),
+    subcommand("client|id", 2, id, OWN),
+    subcommand("client|info", 2, info, OWN),
+    subcommand("client|getname", 2, getname, OWN),
+    subcommand("client|setname", 3, setname, OWN),
+    subcommand("client|setinfo", 4, setinfo, OWN),
+    subcommand("client|reply", 3, reply, OWN),
+    subcommand("client|list", -2, list, ADMIN),
+    subcommand("client|kill", -3, kill, ADMIN),
+    subcommand("client|unblock", -3, unblock, ADMIN),
     // With every shard, no command that the pause should hold is still running when it is answered.
-    Command::new("client|pause", -3, pause, ADMIN, CONNECTION).all_shards(),
-    Command::new("client|unpause", 2, unpause, ADMIN, CONNECTION),
-    Command::new("client|no-evict", 3, no_evict, ADMIN, CONNECTION),
-    Command::new("client|help", 2, |cx, _| help(cx.reply, "CLIENT", HELP), &[F::LOADING, F::STALE], CONNECTION),
+    subcommand("client|pause", -3, pause, ADMIN).all_shards(),
+    subcommand("client|unpause", 2, unpause, ADMIN),
+    subcommand("client|no-evict", 3, no_evict, ADMIN),
+    subcommand("client|no-touch", 3, no_touch, OWN),
+    subcommand("client|capa", -3, capa, OWN),
+    subcommand("client|tracking", -3, caching::tracking, OWN),
+    subcommand("client|caching", 3, caching::caching, OWN),
+    subcommand("client|getredir", 2, caching::getredir, OWN),
+    subcommand("client|trackinginfo", 2, caching::trackinginfo, OWN),
+    subcommand("client|help", 2, |cx, _| help(cx.reply, "CLIENT", HELP), &[F::LOADING, F::STALE]),
 ])];
 
 const HELP: &[&str] = &[
+    "CACHING (YES|NO)",
+    "    Under OPTIN or OPTOUT, say whether the next command's keys are cached.",
+    "CAPA REDIRECT",
+    "    Have a replica answer with its primary's address.",
     "GETNAME | SETNAME <name> | SETINFO (LIB-NAME|LIB-VER) <value>",
     "    Read or set what this connection is called.",
     "ID | INFO",
     "    This connection's id, or its line of CLIENT LIST.",
-    "KILL <ip:port> | KILL [ID <id>] [TYPE <type>] [USER <name>] [ADDR <ip:port>] [LADDR <ip:port>] [SKIPME (YES|NO)]",
+    "KILL <ip:port> | KILL <filter> <value> ...",
     "    Close the connections that match.",
-    "LIST [TYPE (NORMAL|MASTER|REPLICA|PUBSUB) | ID <id> ...]",
-    "    A line for each connection.",
+    "LIST [<filter> <value> ...]",
+    "    A line for each connection that matches. The filters are MAXAGE, IDLE and SKIPME, and, also",
+    "    with NOT- before them, ID, TYPE, USER, ADDR, LADDR, IP, NAME, FLAGS, LIB-NAME, LIB-VER, DB and CAPA.",
     "NO-EVICT (ON|OFF)",
     "    Choose whether this connection is spared when clients are closed to free memory.",
+    "NO-TOUCH (ON|OFF)",
+    "    Choose whether this connection's commands leave keys' idle times and frequencies alone.",
     "PAUSE <ms> [WRITE|ALL] | UNPAUSE",
     "    Hold commands back, or let them go on.",
     "REPLY (ON|OFF|SKIP)",
     "    Choose which replies this connection gets.",
+    "TRACKING (ON|OFF) [REDIRECT <id>] [BCAST] [PREFIX <prefix> ...] [OPTIN] [OPTOUT] [NOLOOP]",
+    "    Be told when cached keys change.",
+    "TRACKINGINFO | GETREDIR",
+    "    How this connection tracks keys, or which connection is told in its place.",
     "UNBLOCK <id> [TIMEOUT|ERROR]",
     "    End a client's blocking command.",
 ];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Class {
-    Normal,
-    Replica,
-    Subscriber,
-    Primary,
+pub fn switch(arg: &[u8]) -> Result<bool, Error> {
+    (is(arg, "on") || is(arg, "off")).then(|| is(arg, "on")).ok_or(Error::SYNTAX)
 }
 
-impl Class {
-    fn parse(name: &[u8]) -> Result<Self, Error> {
-        match &name.to_ascii_lowercase()[..] {
-            b"normal" => Ok(Class::Normal),
-            b"replica" | b"slave" => Ok(Class::Replica),
-            b"pubsub" => Ok(Class::Subscriber),
-            b"master" => Ok(Class::Primary),
-            _ => Err(Error::from_parts(&[b"ERR Unknown client type '", name, b"'"])),
-        }
-    }
-
-    fn of(status: &Status) -> Self {
-        match status.role {
-            Role::Primary => Class::Primary,
-            Role::Replica => Class::Replica,
-            _ if status.subscriptions != [0; 3] => Class::Subscriber,
-            _ => Class::Normal,
-        }
-    }
+/// The worker would do this only after the whole pipeline.
+fn publish_own_status(cx: &mut Context) {
+    cx.session.db = cx.db.index;
+    drop(cx.session.publish(cx.reply.protocol, cx.db.now_ms));
 }
 
 fn reply_with_lines(cx: &mut Context, clients: &[Arc<Client>]) -> CommandResult {
-    cx.session.db = cx.db.index;
-    drop(cx.session.publish(cx.reply.protocol, cx.db.now_ms));
     let mut lines = String::new();
     for client in clients {
         let _ = writeln!(lines, "{}", client.describe(cx.db.now_ms));
@@ -96,26 +96,25 @@ fn id(cx: &mut Context, _: Args) -> CommandResult {
 }
 
 fn info(cx: &mut Context, _: Args) -> CommandResult {
+    publish_own_status(cx);
     reply_with_lines(cx, &[Arc::clone(&cx.session.client)])
 }
 
 fn list(cx: &mut Context, args: Args) -> CommandResult {
-    let mut clients = cx.engine.clients.all();
-    match &args[2..] {
-        [] => {}
-        [word, class] if is(word, "type") => {
-            let class = Class::parse(class)?;
-            clients.retain(|client| Class::of(&client.status.lock()) == class);
+    publish_own_status(cx);
+    let clients = match &args[2..] {
+        // Redis's form takes any number, and answers in the order given.
+        [word, ids @ ..]
+            if is(word, "id") && !ids.is_empty() && ids.iter().all(|id| args::int(id).is_ok()) =>
+        {
+            let ids = ids.iter().filter_map(|id| args::int(id).ok());
+            ids.filter_map(|id| cx.engine.clients.get(id as u64)).collect()
         }
-        [word, ids @ ..] if is(word, "id") && !ids.is_empty() => {
-            clients.clear();
-            for id in ids {
-                let id = args::int_in_or(id, i64::MIN..=i64::MAX, "Invalid client ID")?;
-                clients.extend(cx.engine.clients.get(id as u64));
-            }
+        [word, id, ..] if is(word, "id") && args::int(id).is_err() => {
+            return Err(Error::new("Invalid client ID"));
         }
-        _ => return Err(Error::SYNTAX),
-    }
+        filters => client_filter::select(cx, filters, false)?,
+    };
     reply_with_lines(cx, &clients)
 }
 
@@ -158,36 +157,10 @@ fn reply(cx: &mut Context, args: Args) -> CommandResult {
 }
 
 fn kill(cx: &mut Context, args: Args) -> CommandResult {
-    let mut clients = cx.engine.clients.all();
+    publish_own_status(cx);
     let by_address = [b"addr", args[2], b"skipme", b"no"];
-    let (mut options, mut spares_caller) =
-        (Options(if args.len() == 3 { &by_address } else { &args[2..] }), true);
-    while !options.is_empty() {
-        if let Some(id) = options.value("id") {
-            let id = args::int_in_or(id, 1..=i64::MAX, "client-id should be greater than 0")?;
-            clients.retain(|client| client.id == id as u64);
-        } else if let Some(class) = options.value("type") {
-            let class = Class::parse(class)?;
-            clients.retain(|client| Class::of(&client.status.lock()) == class);
-        } else if let Some(address) = options.value("addr") {
-            clients.retain(|client| client.addresses().0.as_bytes() == address);
-        } else if let Some(address) = options.value("laddr") {
-            clients.retain(|client| client.addresses().1.as_bytes() == address);
-        } else if let Some(name) = options.value("user") {
-            cx.engine
-                .acl
-                .user(name)
-                .ok_or_else(|| Error::from_parts(&[b"ERR No such user '", name, b"'"]))?;
-            clients.retain(|client| {
-                client.status.lock().user.as_ref().is_some_and(|user| user.name() == name)
-            });
-        } else {
-            let answer =
-                options.value("skipme").filter(|answer| is(answer, "yes") || is(answer, "no"));
-            spares_caller = is(answer.ok_or(Error::SYNTAX)?, "yes");
-        }
-    }
-    clients.retain(|client| !spares_caller || client.id != cx.session.client.id);
+    let filters = if args.len() == 3 { &by_address } else { &args[2..] };
+    let clients = client_filter::select(cx, filters, true)?;
     for client in &clients {
         if client.id == cx.session.client.id {
             cx.session.closing = true;
@@ -237,10 +210,21 @@ fn unpause(cx: &mut Context, _: Args) -> CommandResult {
 }
 
 fn no_evict(cx: &mut Context, args: Args) -> CommandResult {
-    if !is(args[2], "on") && !is(args[2], "off") {
-        return Err(Error::SYNTAX);
-    }
-    cx.session.client.footprint.is_spared.store(is(args[2], "on"), Relaxed);
+    cx.session.client.footprint.is_spared.store(switch(args[2])?, Relaxed);
+    cx.reply.ok();
+    Ok(())
+}
+
+fn no_touch(cx: &mut Context, args: Args) -> CommandResult {
+    let is_on = switch(args[2])?;
+    (cx.session.habits.leaves_keys_untouched, cx.db.touches) = (is_on, !is_on);
+    cx.reply.ok();
+    Ok(())
+}
+
+/// Unknown capabilities are accepted, so that a newer client can offer them.
+fn capa(cx: &mut Context, args: Args) -> CommandResult {
+    cx.session.habits.follows_redirects |= args[2..].iter().any(|name| is(name, "redirect"));
     cx.reply.ok();
     Ok(())
 }

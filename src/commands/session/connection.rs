@@ -4,7 +4,7 @@ use super::prelude::*;
 use crate::base::REDIS_VERSION;
 use crate::base::number::parse_i64;
 use crate::codec::resp::Protocol;
-use crate::engine::clients::Role;
+use crate::engine::clients::{Habits, Role};
 use crate::engine::{Replies, Session};
 
 const CONNECTION: &[C] = &[C::CONNECTION];
@@ -16,8 +16,8 @@ pub const COMMANDS: &[Command] = &[
     Command::new("echo", 2, echo, &[F::LOADING, F::STALE, F::FAST], CONNECTION),
     Command::new("select", 2, select, &[F::LOADING, F::STALE, F::FAST], CONNECTION),
     Command::new("hello", -1, hello, ANY_TIME, CONNECTION).secrets(|args, at| args::follows(args, at, "auth", 2)),
-    // Clients tell a standalone server by this error.
-    Command::new("cluster", -2, |_, _| Err(Error::new("This instance has cluster support disabled")), &[F::NOSCRIPT, F::STALE], &[]),
+    Command::new("readonly", 1, |cx, _| read_from_replica(cx, true), &[F::LOADING, F::STALE, F::FAST], CONNECTION),
+    Command::new("readwrite", 1, |cx, _| read_from_replica(cx, false), &[F::LOADING, F::STALE, F::FAST], CONNECTION),
     Command::new("quit", -1, quit, ANY_TIME, CONNECTION).special(Special::UNQUEUED).special(Special::WHILE_SUBSCRIBED),
     Command::new("reset", 1, reset, ANY_TIME, CONNECTION).special(Special::UNQUEUED).special(Special::WHILE_SUBSCRIBED),
 ];
@@ -40,6 +40,16 @@ fn echo(cx: &mut Context, args: Args) -> CommandResult {
 
 fn select(cx: &mut Context, args: Args) -> CommandResult {
     cx.db.index = crate::commands::data::database(&cx.data(), args[1])?;
+    cx.reply.ok();
+    Ok(())
+}
+
+/// Only a client that takes Valkey's redirects has a use for this. Others expect Redis's error.
+fn read_from_replica(cx: &mut Context, reads: bool) -> CommandResult {
+    if !cx.session.habits.follows_redirects {
+        return Err(super::edition::NO_CLUSTER);
+    }
+    cx.session.habits.reads_from_replica = reads;
     cx.reply.ok();
     Ok(())
 }
@@ -125,6 +135,10 @@ fn reset(cx: &mut Context, _: Args) -> CommandResult {
     (session.user, session.authenticated) = (user, authenticated);
     (session.transaction, session.replies, cx.db.index) = (None, Replies::On, 0);
     session.unwatch();
+    // What a client is capable of does not change.
+    session.habits =
+        Habits { follows_redirects: session.habits.follows_redirects, ..Habits::default() };
+    cx.engine.stop_tracking(session);
     session.client.footprint.is_spared.store(false, std::sync::atomic::Ordering::Relaxed);
     cx.engine.pubsub.forget(&session.client, &mut session.subscriptions);
     cx.engine.monitoring.monitors.remove(&session.client);

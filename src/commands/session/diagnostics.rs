@@ -1,14 +1,12 @@
-//! SLOWLOG, LATENCY, MONITOR, MEMORY and TIME.
+//! LATENCY, MONITOR and TIME.
 
 use std::fmt::Write as _;
 
 use super::prelude::*;
 use crate::base::clock;
-use crate::base::memory;
 use crate::engine::clients::Role;
 use crate::engine::table::Registered;
 
-const ADMIN: &[F] = &[F::ADMIN, F::LOADING, F::STALE];
 const ADMIN_NO_SCRIPT: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];
 const HELP: &[F] = &[F::LOADING, F::STALE];
 
@@ -16,12 +14,6 @@ const HELP: &[F] = &[F::LOADING, F::STALE];
 pub const COMMANDS: &[Command] = &[
     Command::new("time", 1, time, &[F::LOADING, F::STALE, F::FAST], &[]),
     Command::new("monitor", 1, monitor, ADMIN_NO_SCRIPT, &[]),
-    Command::container("slowlog", &[
-        Command::new("slowlog|get", -2, slowlog_get, ADMIN, &[]),
-        Command::new("slowlog|len", 2, slowlog_len, ADMIN, &[]),
-        Command::new("slowlog|reset", 2, slowlog_reset, ADMIN, &[]),
-        Command::new("slowlog|help", 2, |cx, _| help(cx.reply, "SLOWLOG", SLOWLOG_HELP), HELP, &[]),
-    ]),
     Command::container("latency", &[
         Command::new("latency|latest", 2, latency_latest, ADMIN_NO_SCRIPT, &[]),
         Command::new("latency|history", 3, latency_history, ADMIN_NO_SCRIPT, &[]),
@@ -31,22 +23,8 @@ pub const COMMANDS: &[Command] = &[
         Command::new("latency|histogram", -2, latency_histogram, ADMIN_NO_SCRIPT, &[]),
         Command::new("latency|help", 2, |cx, _| help(cx.reply, "LATENCY", LATENCY_HELP), HELP, &[]),
     ]),
-    Command::container("memory", &[
-        Command::new("memory|usage", -3, memory_usage, &[F::READONLY], &[]).key(2, Inspect),
-        Command::new("memory|stats", 2, memory_stats, &[], &[]).all_shards(),
-        Command::new("memory|purge", 2, memory_purge, &[], &[]),
-        Command::new("memory|help", 2, |cx, _| help(cx.reply, "MEMORY", MEMORY_HELP), HELP, &[]),
-    ]),
 ];
 
-const SLOWLOG_HELP: &[&str] = &[
-    "GET [<count>]",
-    "    The newest entries: 10 by default, all with -1.",
-    "LEN",
-    "    How many entries there are.",
-    "RESET",
-    "    Forget all entries.",
-];
 const LATENCY_HELP: &[&str] = &[
     "DOCTOR",
     "    A summary of all events.",
@@ -61,17 +39,6 @@ const LATENCY_HELP: &[&str] = &[
     "RESET [<event> ...]",
     "    Forget these events, or all.",
 ];
-const MEMORY_HELP: &[&str] = &[
-    "PURGE",
-    "    Give free pages back to the kernel.",
-    "STATS",
-    "    The server's use of memory.",
-    "USAGE <key> [SAMPLES <count>]",
-    "    The bytes of a key and its value. No sampling is needed.",
-];
-
-/// A table slot, in segments that are about half full.
-const SLOT_BYTES: usize = 16;
 
 fn time(cx: &mut Context, _: Args) -> CommandResult {
     let now_us = clock::unix_us();
@@ -88,29 +55,6 @@ fn monitor(cx: &mut Context, _: Args) -> CommandResult {
         cx.engine.monitoring.monitors.add(&cx.session.client);
         cx.reply.ok();
     }
-    Ok(())
-}
-
-fn slowlog_get(cx: &mut Context, args: Args) -> CommandResult {
-    let count = match args[2..] {
-        [] => 10,
-        [count] => {
-            args::int_in_or(count, -1..=i64::MAX, "count should be greater than or equal to -1")?
-        }
-        _ => return Err(Error::subcommand_syntax(args)),
-    };
-    cx.engine.monitoring.slowlog.lock().write(cx.reply, count.try_into().unwrap_or(usize::MAX));
-    Ok(())
-}
-
-fn slowlog_len(cx: &mut Context, _: Args) -> CommandResult {
-    cx.reply.count(cx.engine.monitoring.slowlog.lock().count());
-    Ok(())
-}
-
-fn slowlog_reset(cx: &mut Context, _: Args) -> CommandResult {
-    cx.engine.monitoring.slowlog.lock().clear();
-    cx.reply.ok();
     Ok(())
 }
 
@@ -210,46 +154,5 @@ fn latency_histogram(cx: &mut Context, args: Args) -> CommandResult {
             .for_each(|value| cx.reply.int(value as i64));
     }
     cx.reply.finish_map(header, shown);
-    Ok(())
-}
-
-fn memory_usage(cx: &mut Context, args: Args) -> CommandResult {
-    let mut options = Options(&args[3..]);
-    while !options.is_empty() {
-        if args::int(options.value("samples").ok_or(Error::SYNTAX)?)? < 0 {
-            return Err(Error::SYNTAX);
-        }
-    }
-    match cx.db.inspect(args[2]) {
-        Some(entry) => cx.reply.count(entry.memory_usage() + SLOT_BYTES),
-        None => cx.reply.null(),
-    }
-    Ok(())
-}
-
-fn memory_stats(cx: &mut Context, _: Args) -> CommandResult {
-    let keys: usize = (0..cx.db.databases()).map(|db| cx.db.counts(db).keys).sum();
-    let dataset_bytes = cx.engine.dataset_bytes();
-    let figures = [
-        ("peak.allocated", memory::peak_bytes()),
-        ("total.allocated", memory::used_bytes()),
-        ("startup.allocated", cx.engine.startup_bytes()),
-        ("overhead.total", memory::used_bytes().saturating_sub(dataset_bytes)),
-        ("keys.count", keys),
-        ("keys.bytes-per-key", dataset_bytes.checked_div(keys).unwrap_or(0)),
-        ("dataset.bytes", dataset_bytes),
-        ("allocator.resident", memory::resident_bytes()),
-    ];
-    cx.reply.map(figures.len());
-    for (name, value) in figures {
-        cx.reply.bulk(name);
-        cx.reply.count(value);
-    }
-    Ok(())
-}
-
-fn memory_purge(cx: &mut Context, _: Args) -> CommandResult {
-    memory::purge();
-    cx.reply.ok();
     Ok(())
 }

@@ -136,11 +136,10 @@ impl Selector {
             let (name, first_arg) = target.split_at(bar.ok_or(UNKNOWN_NAME)?);
             self.allow_first_arg(named(name).ok_or(UNKNOWN_NAME)?, &first_arg[1..])?;
         }
-        self.command_rules.retain(|rule| rule.1 != target);
+        // A rule for a command replaces those for its subcommands.
+        let is_replaced = |name: &[u8]| matches!(name.strip_prefix(target), Some([] | [b'|', ..]));
+        self.command_rules.retain(|rule| !is_replaced(&rule.1));
         self.command_rules.push((allow, target.to_vec()));
-        let base = self.from_all_commands;
-        let idle = self.command_rules.iter().take_while(|rule| rule.0 == base).count();
-        self.command_rules.drain(..idle);
         Ok(())
     }
 

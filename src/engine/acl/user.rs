@@ -117,7 +117,7 @@ pub struct Rules {
     /// SHA-256, in hex.
     pub password_hashes: Vec<String>,
     /// Only kept and shown: payloads are always checked.
-    payload_flag: Option<&'static str>,
+    payload_flag: &'static str,
     /// The user's own, then those given in parentheses.
     pub selectors: Vec<Selector>,
 }
@@ -129,7 +129,7 @@ impl Rules {
             enabled: false,
             any_password: false,
             password_hashes: Vec::new(),
-            payload_flag: None,
+            payload_flag: "sanitize-payload",
             selectors: vec![Selector::new(config, table)],
         }
     }
@@ -169,15 +169,10 @@ impl Rules {
             b"off" => self.enabled = false,
             b"nopass" => self.require_password(None),
             b"resetpass" => (self.any_password, self.password_hashes) = (false, Vec::new()),
-            b"sanitize-payload" => self.payload_flag = Some("sanitize-payload"),
-            b"skip-sanitize-payload" => self.payload_flag = Some("skip-sanitize-payload"),
+            b"sanitize-payload" => self.payload_flag = "sanitize-payload",
+            b"skip-sanitize-payload" => self.payload_flag = "skip-sanitize-payload",
             b"clearselectors" => self.selectors.truncate(1),
-            b"reset" => {
-                *self = Rules {
-                    payload_flag: Some("sanitize-payload"),
-                    ..Rules::new(config, self.selectors[0].table)
-                }
-            }
+            b"reset" => *self = Rules::new(config, self.selectors[0].table),
             [b'>', ..] => self.add_password(hash_password(&rule[1..])),
             [b'#', ..] => self.add_password(parse_hash(&rule[1..])?),
             [b'<', ..] => self.remove_password(&hash_password(&rule[1..]))?,
@@ -230,7 +225,7 @@ impl Rules {
 
     pub fn flags(&self) -> Vec<&'static str> {
         let state = if self.enabled { "on" } else { "off" };
-        [Some(state), self.any_password.then_some("nopass"), self.payload_flag]
+        [Some(state), self.any_password.then_some("nopass"), Some(self.payload_flag)]
             .into_iter()
             .flatten()
             .collect()

@@ -16,6 +16,8 @@ pub struct Answer {
     pub gate: u64,
     /// The batch that the command recorded.
     pub batch: u64,
+    /// How much of the inbox's messages came before it.
+    pub preceding_bytes: usize,
 }
 
 /// The limit for which a client is closed.
@@ -27,6 +29,15 @@ pub enum Excess {
     Memory,
 }
 
+/// How a wait is ended from outside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unblock {
+    Timeout,
+    Error,
+    /// The server has become a replica.
+    RoleChange,
+}
+
 /// When a message may be sent.
 #[derive(Clone, Copy)]
 pub enum Due {
@@ -36,17 +47,26 @@ pub enum Due {
     Withheld,
 }
 
+/// What a connection can be sent unasked. Its worker keeps this exact, command by command.
+#[derive(Clone, Copy, Default)]
+pub struct Listening {
+    pub takes_pushes: bool,
+    pub is_subscriber: bool,
+    /// It has sent its last reply.
+    pub is_over: bool,
+}
+
 #[derive(Default)]
 pub struct Inbox {
     pub bytes: Vec<u8>,
     /// The batch that must be released before those bytes are sent.
     pub gate: u64,
     pub answer: Option<Answer>,
-    /// CLIENT UNBLOCK was called, asking for an error or not.
-    pub unblock: Option<bool>,
+    pub unblock: Option<Unblock>,
     pub killed: bool,
     /// Why it was killed, if for a limit.
     pub excess: Option<Excess>,
+    listening: Listening,
     is_withheld: bool,
     spare: Overhead,
     announced: bool,
@@ -78,14 +98,28 @@ impl Client {
     /// Sends RESP that the client did not just ask for, or closes it if that would take its output
     /// to `hard_bytes`. Returns whether it takes more memory than before.
     pub fn push(&self, bytes: &[u8], due: Due, hard_bytes: u64) -> bool {
+        self.push_headed(|_| Some(b""), bytes, due, hard_bytes)
+    }
+
+    /// As [`Client::push`], for a message whose start depends on how the client listens at that
+    /// instant. Nothing is sent if there is no `head` for that.
+    pub fn push_headed(
+        &self,
+        head: impl FnOnce(Listening) -> Option<&'static [u8]>,
+        bytes: &[u8],
+        due: Due,
+        hard_bytes: u64,
+    ) -> bool {
         let room_bytes = match hard_bytes as usize {
             0 => INBOX_BYTES_MAX,
             limit => limit.saturating_sub(self.footprint.output_bytes.load(Relaxed)),
         };
         self.post(|inbox| {
-            if inbox.bytes.len() + bytes.len() >= room_bytes {
+            let Some(head) = head(inbox.listening) else { return };
+            if inbox.bytes.len() + head.len() + bytes.len() >= room_bytes {
                 inbox.kill(Some(Excess::Output));
             } else if !inbox.killed {
+                buffer::extend(&mut inbox.bytes, head, &mut inbox.spare);
                 buffer::extend(&mut inbox.bytes, bytes, &mut inbox.spare);
                 match due {
                     Due::After(gate) => inbox.gate = inbox.gate.max(gate),
@@ -95,6 +129,15 @@ impl Client {
         })
     }
 
+    pub fn listening(&self) -> Listening {
+        let inbox = self.inbox.lock();
+        Listening { is_over: inbox.listening.is_over || inbox.killed, ..inbox.listening }
+    }
+
+    pub fn set_listening(&self, change: impl FnOnce(&mut Listening)) {
+        change(&mut self.inbox.lock().listening);
+    }
+
     /// Ends the client's wait with this reply.
     pub fn answer(&self, bytes: Vec<u8>, gate: u64) {
         self.answer_blocked(bytes, gate, 0);
@@ -102,11 +145,13 @@ impl Client {
 
     /// As [`Client::answer`], for a command that was recorded in `batch`.
     pub fn answer_blocked(&self, bytes: Vec<u8>, gate: u64, batch: u64) {
-        self.post(|inbox| inbox.answer = Some(Answer { bytes, gate, batch }));
+        self.post(|inbox| {
+            inbox.answer = Some(Answer { bytes, gate, batch, preceding_bytes: inbox.bytes.len() })
+        });
     }
 
-    pub fn unblock(&self, with_error: bool) {
-        self.post(|inbox| inbox.unblock = Some(with_error));
+    pub fn unblock(&self, unblock: Unblock) {
+        self.post(|inbox| inbox.unblock = Some(unblock));
     }
 
     /// Closes the connection without sending what is pending.
@@ -140,13 +185,13 @@ impl Client {
         })
     }
 
-    /// Takes everything but withheld messages.
-    pub fn take_inbox(&self) -> Inbox {
+    /// Takes everything but withheld messages. With `answer_first`, all wait until there is an answer.
+    pub fn take_inbox(&self, answer_first: bool) -> Inbox {
         let mut inbox = self.inbox.lock();
         let mut taken = std::mem::take(&mut *inbox);
-        inbox.killed = taken.killed;
-        if taken.is_withheld {
-            (inbox.is_withheld, inbox.gate) = (true, taken.gate);
+        (inbox.killed, inbox.listening) = (taken.killed, taken.listening);
+        if taken.is_withheld || (answer_first && taken.answer.is_none()) {
+            (inbox.is_withheld, inbox.gate) = (taken.is_withheld, taken.gate);
             std::mem::swap(&mut inbox.bytes, &mut taken.bytes);
             std::mem::swap(&mut inbox.spare, &mut taken.spare);
         }

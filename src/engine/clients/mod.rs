@@ -3,6 +3,7 @@
 mod describe;
 mod inbox;
 mod memory;
+mod tracker;
 mod waiter;
 
 use std::collections::BTreeMap;
@@ -17,9 +18,10 @@ use crate::base::mailbox::Mailbox;
 use crate::codec::resp::Protocol;
 use crate::engine::acl::User;
 use inbox::Inbox;
-pub use inbox::{Answer, Due, Excess};
+pub use inbox::{Answer, Due, Excess, Listening, Unblock};
 use memory::Footprint;
 pub use memory::{STEP_BYTES, spare_bytes, used_bytes};
+pub use tracker::{Redirect, Tracker};
 pub use waiter::Waiter;
 
 #[derive(Clone, Debug)]
@@ -72,10 +74,36 @@ pub struct Status {
     pub input_bytes: usize,
     pub input_spare_bytes: usize,
     pub output_bytes: usize,
+    pub output_bytes_peak: usize,
+    pub output_capacity: usize,
+    pub watched_count: usize,
+    pub traffic: Traffic,
+    pub habits: Habits,
     pub waiting: Waiting,
+    pub has_deadline: bool,
     /// The command that it is blocked in, while it is.
     pub waiter: Weak<Waiter>,
     pub role: Role,
+    pub tracker: Weak<Tracker>,
+}
+
+/// Totals since the client connected.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub input_bytes: u64,
+    pub output_bytes: u64,
+    pub commands: u64,
+}
+
+/// How a client has asked to be treated.
+#[derive(Clone, Copy, Default)]
+pub struct Habits {
+    /// CLIENT NO-TOUCH.
+    pub leaves_keys_untouched: bool,
+    /// CLIENT CAPA redirect.
+    pub follows_redirects: bool,
+    /// READONLY: it is not redirected for a read.
+    pub reads_from_replica: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -6,13 +6,18 @@ use parking_lot::Mutex;
 
 use super::Client;
 use crate::codec::resp::Protocol;
+use crate::engine::acl::User;
 use crate::engine::table::Registered;
-use crate::store::keyspace::{DbKey, Interested};
+use crate::store::keyspace::{DbKey, Interested, Reader};
 use crate::types::Kind;
 
 pub struct Waiter {
     pub client: Arc<Client>,
     pub protocol: Protocol,
+    pub user: Option<Arc<User>>,
+    /// Set if its client caches what the command reads.
+    pub reader: Option<Reader>,
+    pub touches: bool,
     pub command: &'static Registered,
     pub args: Vec<Box<[u8]>>,
     pub keys: Vec<DbKey>,

@@ -1,18 +1,16 @@
-//! What operators can see of the server: counters, the slow log, latency events and MONITOR.
+//! What operators can see of the server: counters, the command log, latency events and MONITOR.
 
+mod command_log;
 mod latency;
 mod monitors;
-mod slowlog;
 mod stats;
 
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
-use parking_lot::Mutex;
-
+pub use command_log::{CommandLog, Measure};
 pub use latency::Latencies;
 pub use monitors::{Monitors, monitor_line};
-pub use slowlog::SlowLog;
 pub use stats::{CommandTotals, Counter, LaneStats, Stats};
 
 /// Appends a `name:value` line of INFO for each pair.
@@ -31,7 +29,7 @@ pub struct CompactionFigures {
 
 pub struct Monitoring {
     pub compaction: CompactionFigures,
-    pub slowlog: Mutex<SlowLog>,
+    pub command_log: CommandLog,
     pub latencies: Latencies,
     pub monitors: Monitors,
     pub started: Instant,
@@ -43,7 +41,7 @@ impl Default for Monitoring {
     fn default() -> Self {
         Monitoring {
             compaction: CompactionFigures::default(),
-            slowlog: Mutex::default(),
+            command_log: CommandLog::default(),
             latencies: Latencies::default(),
             monitors: Monitors::default(),
             started: Instant::now(),

@@ -1,9 +1,6 @@
 //! Commands of Redis and Valkey that do not exist here, but that their configurations may name.
 
-const ABSENT_COMMANDS: &str = "\
-    asking clusterscan commandlog failover lolwut module readonly readwrite \
-    client|caching client|capa client|getredir client|import-source client|no-touch \
-    client|tracking client|trackinginfo memory|doctor memory|malloc-stats";
+const ABSENT_COMMANDS: &str = "clusterscan client|import-source";
 
 /// `name` is in lower case, and may be a subcommand's.
 pub fn is_absent_command(name: &[u8]) -> bool {

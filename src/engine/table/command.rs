@@ -28,7 +28,7 @@ bitflags::bitflags! {
 
     /// How the engine treats a command apart. COMMAND does not report these.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Special: u8 {
+    pub struct Special: u16 {
         /// It runs at once after MULTI.
         const UNQUEUED = 1;
         /// It runs the queued commands, so it has their flags and shards.
@@ -41,6 +41,8 @@ bitflags::bitflags! {
         const PASSES_GATE = 1 << 4;
         /// `enable-debug-command` says who may run it.
         const GUARDED = 1 << 5;
+        /// What CLIENT CACHING has said of the next command is not meant for this one.
+        const KEEPS_CACHING = 1 << 8;
     }
 
     /// ACL categories, in the order that ACL CAT lists them.

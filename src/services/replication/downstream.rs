@@ -29,6 +29,10 @@ pub struct Hello {
     pub takes_new_id: bool,
     /// It is a backup tool, which wants no stream.
     pub rdb_only: bool,
+    /// It wants a snapshot without keys, and says whether with the function libraries.
+    pub keyless: Option<bool>,
+    /// It is Valkey 9 or later, whose own format is the only one with field TTLs that it loads.
+    pub is_valkey_9: bool,
 }
 
 pub enum Wanted {
@@ -130,6 +134,7 @@ impl Replication {
                 Arc::clone(&client),
                 timeout,
                 input,
+                &self.traffic,
             )?;
             let (offset, spooled_bytes, ack, over_soft_limit_since) =
                 (AtomicU64::new(u64::MAX), 0.into(), None.into(), None.into());
@@ -182,6 +187,10 @@ fn serve(
             drop(state);
             log::info!("Partial resynchronization request from {} accepted", replica.name());
             wire.send(format!("+CONTINUE{id}\r\n").as_bytes())?;
+        }
+        _ if let Some(with_functions) = replica.hello.keyless => {
+            drop(state);
+            return super::keyless::send(replication, &mut wire, with_functions, acknowledges);
         }
         _ => {
             replication.full_syncs.add(1);

@@ -86,8 +86,9 @@ fn cut(
     replica: &Downstream,
 ) -> io::Result<(Snapshot, Place, u64)> {
     let (mut place, mut batch) = (Place::Offset(0), 0);
+    let plan = if replica.hello.is_valkey_9 { Plan::rdb_for_valkey_9 } else { Plan::rdb };
     let snapshot =
-        job.cut(Plan::rdb(&replication.engine.settings.get(), &replication.disk), |_, plan| {
+        job.cut(plan(&replication.engine.settings.get(), &replication.disk), |_, plan| {
             let mut state = replication.state.lock();
             if state.upstream.is_some() {
                 let Some(position) = state.position() else { return replica.drop_link() };

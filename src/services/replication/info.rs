@@ -11,10 +11,18 @@ use crate::engine::monitoring::fields;
 impl Replication {
     pub fn write_stats(&self, out: &mut String) {
         fields!(out,
+            total_net_repl_input_bytes: self.traffic.input_bytes.load(SeqCst),
+            total_net_repl_output_bytes: self.traffic.output_bytes.load(SeqCst),
             sync_full: self.full_syncs.get(),
             sync_partial_ok: self.partial_syncs.get(),
             sync_partial_err: self.refused_partial_syncs.get(),
         );
+    }
+
+    /// The backlog, with what replicas have yet to be sent.
+    pub fn stream_bytes(&self) -> u64 {
+        let history = &self.state.lock().history;
+        history.end() - history.start()
     }
 
     pub fn write_info(&self, cx: &Context, out: &mut String) {
@@ -43,7 +51,7 @@ impl Replication {
         let (previous_id, previous_end) =
             history.previous.clone().map_or(("0".repeat(40), -1), |(id, end)| (id, end as i64 + 1));
         fields!(out,
-            master_failover_state: "no-failover",
+            master_failover_state: state.failover_phase(),
             master_replid: history.id,
             master_replid2: previous_id,
             master_repl_offset: history.end(),
@@ -100,6 +108,13 @@ fn write_link(cx: &Context, upstream: &Upstream, received: u64, out: &mut String
         Phase::Syncing => fields!(out, master_sync_read_bytes: upstream.synced_bytes.load(SeqCst)),
         Phase::Failed(reason) => fields!(out, master_link_error: reason),
         _ => {}
+    }
+    fields!(out,
+        master_current_sync_attempts: status.attempts.current,
+        master_total_sync_attempts: status.attempts.total,
+    );
+    if let Some(since) = status.up_since.filter(|_| client.is_some()) {
+        fields!(out, master_link_up_since_seconds: since.elapsed().as_secs());
     }
     if client.is_none() {
         fields!(out, master_link_down_since_seconds: status.down_since.map_or(-1, |since| since.elapsed().as_secs() as i64));

@@ -6,9 +6,11 @@
 
 mod apply;
 mod downstream;
+mod failover;
 mod full_sync;
 mod history;
 mod info;
+mod keyless;
 mod resume;
 mod role;
 mod upstream;
@@ -25,8 +27,11 @@ use crate::persist::aof::{Aof, Follower};
 use crate::services::jobs::Jobs;
 use downstream::Downstream;
 pub use downstream::{Hello, Wanted};
+use failover::Failover;
+pub use failover::FailoverOrder;
 use history::History;
 use upstream::Upstream;
+use wire::LinkTraffic;
 
 use crate::codec::resp::write_command;
 use crate::config::Config;
@@ -50,12 +55,14 @@ pub struct Replication {
     full_syncs: Counter,
     partial_syncs: Counter,
     refused_partial_syncs: Counter,
+    traffic: Arc<LinkTraffic>,
 }
 
 struct State {
     history: History,
     replicas: Vec<Arc<Downstream>>,
     upstream: Option<Arc<Upstream>>,
+    failover: Option<Failover>,
     /// Whether batches of the journal become stream, and the last batch that was seen.
     is_feeding: bool,
     fed_batch: u64,
@@ -86,6 +93,7 @@ impl Replication {
                 history: History::default(),
                 replicas: Vec::new(),
                 upstream: None,
+                failover: None,
                 is_feeding: false,
                 fed_batch: 0,
                 selector: Selector::default(),
@@ -100,6 +108,7 @@ impl Replication {
             full_syncs: Counter::default(),
             partial_syncs: Counter::default(),
             refused_partial_syncs: Counter::default(),
+            traffic: Arc::default(),
         }
     }
 
@@ -174,6 +183,8 @@ impl Replication {
         [&self.full_syncs, &self.partial_syncs, &self.refused_partial_syncs]
             .into_iter()
             .for_each(Counter::reset);
+        self.traffic.input_bytes.store(0, SeqCst);
+        self.traffic.output_bytes.store(0, SeqCst);
     }
 }
 

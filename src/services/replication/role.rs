@@ -9,7 +9,7 @@ use super::upstream::Upstream;
 use super::{Replication, STOP, State, resume};
 use crate::base::new_id;
 use crate::config::{Config, Primary};
-use crate::engine::clients::Waiting;
+use crate::engine::clients::{Unblock, Waiting};
 use crate::engine::{Admin, Context};
 use crate::persist::snapshot::load::Loaded;
 
@@ -18,9 +18,19 @@ const TICK: Duration = Duration::from_millis(100);
 impl Replication {
     /// REPLICAOF. All shards are locked; the change of role takes effect with this unit's commit.
     pub fn follow(self: &Arc<Self>, cx: &mut Context, primary: Option<Primary>) {
+        self.follow_with(cx, cx.admin, primary);
+    }
+
+    /// For a unit that belongs to no client, and so has no `admin` of its own.
+    pub(super) fn follow_with(
+        self: &Arc<Self>,
+        cx: &mut Context,
+        admin: &Admin,
+        primary: Option<Primary>,
+    ) {
         self.engine.settings.update(|config| config.replicaof.clone_from(&primary));
         crate::host::follow_config(&self.engine.settings.get());
-        let (link_owner, admin) = (Arc::clone(self), cx.admin.clone());
+        let (link_owner, admin) = (Arc::clone(self), admin.clone());
         cx.after_commit(move |_, _| switch_role(&link_owner, &admin, primary, 0));
     }
 
@@ -84,7 +94,7 @@ fn switch_role(
             .all()
             .into_iter()
             .filter(|client| client.status.lock().waiting == Waiting::Blocked);
-        blocked.for_each(|client| client.unblock(true));
+        blocked.for_each(|client| client.unblock(Unblock::RoleChange));
     } else {
         replication.engine.standing.set_feed(None);
         state.history.rename(new_id());
@@ -102,7 +112,10 @@ fn tick(replication: &Arc<Replication>) {
     replication.engine.standing.set_good_replicas(state.count_good_replicas(&config));
     if !state.replicas.is_empty() {
         state.had_replicas = Instant::now();
-        if state.pinged.elapsed().as_secs() >= config.repl_ping_replica_period {
+        // A failover waits for the stream's end, which therefore has to stay where it is.
+        if state.pinged.elapsed().as_secs() >= config.repl_ping_replica_period
+            && state.failover.is_none()
+        {
             state.pinged = Instant::now();
             drop(state);
             replication.send_aside(&[b"PING"]);

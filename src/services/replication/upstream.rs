@@ -40,7 +40,16 @@ pub enum Phase {
 pub(super) struct Status {
     pub phase: Phase,
     pub down_since: Option<Instant>,
+    pub up_since: Option<Instant>,
+    pub attempts: Attempts,
     pub client: Option<Arc<Client>>,
+}
+
+/// Tries to connect: since the link was last up, and in all.
+#[derive(Default)]
+pub(super) struct Attempts {
+    pub current: u64,
+    pub total: u64,
 }
 
 /// One REPLICAOF, through all its reconnections.
@@ -66,7 +75,13 @@ impl Upstream {
         let upstream = Arc::new(Upstream {
             primary,
             complete_after,
-            status: Mutex::new(Status { phase: Phase::Connecting, down_since: None, client: None }),
+            status: Mutex::new(Status {
+                phase: Phase::Connecting,
+                down_since: None,
+                up_since: None,
+                attempts: Attempts::default(),
+                client: None,
+            }),
             synced_bytes: AtomicU64::new(0),
             feed: Arc::new(Feed::new(db)),
             admin: admin.clone(),
@@ -86,6 +101,7 @@ impl Upstream {
     pub(super) fn enter(&self, phase: Phase) {
         let mut status = self.status.lock();
         self.feed.set_flowing(phase == Phase::Streaming);
+        status.up_since = (phase == Phase::Streaming).then(Instant::now);
         status.phase = phase;
     }
 
@@ -118,6 +134,11 @@ impl Upstream {
     fn run(self: &Arc<Self>, replication: &Arc<Replication>) {
         while !self.feed.is_cancelled() && !self.has_failed() {
             let started = Instant::now();
+            let mut status = self.status.lock();
+            status.attempts.current =
+                if status.up_since.take().is_some() { 1 } else { status.attempts.current + 1 };
+            status.attempts.total += 1;
+            drop(status);
             let Err(error) = self.connect_and_follow(replication);
             log::warn!(
                 "No link to the primary {}:{}: {error}",
@@ -159,8 +180,12 @@ impl Upstream {
             ("?".into(), "-1".into())
         };
         self.feed.advance(state.history.end(), self.feed.position().1);
+        let is_handing_over = state.is_handing_over();
         drop(state);
-        let answer = ask(&mut wire, &["PSYNC", &id, &next])?;
+        let answer = match is_handing_over {
+            true => self.hand_over(replication, &mut wire, &id, &next)?,
+            false => ask(&mut wire, &["PSYNC", &id, &next])?,
+        };
         match answer.split(' ').collect::<Vec<_>>()[..] {
             ["+CONTINUE"] if id != "?" => {}
             ["+CONTINUE", new_id] if id != "?" && is_stream_place(new_id, 0) => {
@@ -182,6 +207,26 @@ impl Upstream {
         }
         self.enter(Phase::Streaming);
         super::apply::follow_stream(replication, self, wire, client)
+    }
+
+    /// The PSYNC of a failover, which promotes the peer. If that refuses, this is a primary again.
+    fn hand_over(
+        &self,
+        replication: &Arc<Replication>,
+        wire: &mut Wire,
+        id: &str,
+        next: &str,
+    ) -> io::Result<String> {
+        let answer = ask(wire, &["PSYNC", id, next, "FAILOVER"])?;
+        replication.engine.atomically(|cx| {
+            drop(self.state(replication)?);
+            if answer.starts_with('-') {
+                log::warn!("FAILOVER aborted: its target answered {answer}");
+                replication.follow_with(cx, &self.admin, None);
+            }
+            replication.end_failover_with(cx);
+            Ok(answer)
+        })
     }
 
     fn connect(
@@ -211,7 +256,17 @@ impl Upstream {
         client.status.lock().role = Role::Primary;
         self.status.lock().client = Some(Arc::clone(&client));
         let timeout = Duration::from_secs(config.repl_timeout);
-        Ok((Wire::new(socket.into(), tls, Arc::clone(&client), timeout, Vec::new())?, client))
+        Ok((
+            Wire::new(
+                socket.into(),
+                tls,
+                Arc::clone(&client),
+                timeout,
+                Vec::new(),
+                &replication.traffic,
+            )?,
+            client,
+        ))
     }
 
     /// Loads the snapshot beside the old data, which goes on being served until all of it is there.

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, ErrorKind, Read, Write};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use rustix::buffer::spare_capacity;
@@ -16,6 +17,13 @@ const LINE_BYTES_MAX: u64 = 4096;
 /// How often a thread that waits looks whether its link has been closed on purpose.
 pub const PATIENCE: Duration = Duration::from_millis(50);
 
+/// What all links together have carried.
+#[derive(Default)]
+pub struct LinkTraffic {
+    pub input_bytes: AtomicU64,
+    pub output_bytes: AtomicU64,
+}
+
 pub struct Wire {
     socket: Socket,
     tls: Option<rustls::Connection>,
@@ -25,6 +33,7 @@ pub struct Wire {
     pub timeout: Duration,
     input: Vec<u8>,
     consumed: usize,
+    traffic: Arc<LinkTraffic>,
     pub last_received: Instant,
     /// While this is set, reading also sends a newline each second, as a sign of life.
     pub last_newline: Option<Instant>,
@@ -52,6 +61,7 @@ impl Wire {
         client: Arc<Client>,
         timeout: Duration,
         input: Vec<u8>,
+        traffic: &Arc<LinkTraffic>,
     ) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         Ok(Wire {
@@ -61,6 +71,7 @@ impl Wire {
             timeout,
             input,
             consumed: 0,
+            traffic: Arc::clone(traffic),
             last_received: Instant::now(),
             last_newline: None,
         })
@@ -93,10 +104,11 @@ impl Wire {
         if !self.flush_tls()? || bytes.is_empty() {
             return Ok(0);
         }
-        let Some(tls) = &mut self.tls else {
-            return or_zero(self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL));
+        let taken = match &mut self.tls {
+            None => or_zero(self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL))?,
+            Some(tls) => tls.writer().write(&bytes[..bytes.len().min(RECEIVE_BYTES)])?,
         };
-        let taken = tls.writer().write(&bytes[..bytes.len().min(RECEIVE_BYTES)])?;
+        self.traffic.output_bytes.fetch_add(taken as u64, Relaxed);
         self.flush_tls().map(|_| taken)
     }
 
@@ -133,6 +145,7 @@ impl Wire {
             }
         };
         if received > 0 {
+            self.traffic.input_bytes.fetch_add(received as u64, Relaxed);
             self.last_received = Instant::now();
         }
         Ok(received > 0)

@@ -3,6 +3,7 @@
 //! A command changes a value, then calls [`View::changed`]. That one call does the bookkeeping:
 //! the change counter, WATCH, blocked clients, keyspace events and removal of an emptied key.
 
+use super::cached::Cause;
 use super::effects::Event;
 use super::entry::{Entry, FLAT_BYTES_MAX};
 use super::expire::LOOKUP_FIELDS_MAX;
@@ -94,9 +95,11 @@ impl View<'_> {
     #[inline]
     fn use_key(&mut self, hash: KeyHash, key: &[u8]) -> Option<Position> {
         let at = self.search(hash, key)?;
-        let clock = self.usage_clock();
-        let entry = self.table_mut(hash).get_mut(at);
-        entry.set_usage(clock.touched(entry.usage()));
+        if self.touches {
+            let clock = self.usage_clock();
+            let entry = self.table_mut(hash).get_mut(at);
+            entry.set_usage(clock.touched(entry.usage()));
+        }
         Some(at)
     }
 
@@ -112,6 +115,14 @@ impl View<'_> {
         let hash = self.hash(key);
         let at = self.use_key(hash, key)?;
         Some(self.table(hash).get(at).value())
+    }
+
+    /// Counts as a use of the key even under CLIENT NO-TOUCH. False if there is none.
+    pub fn touch(&mut self, key: &[u8]) -> bool {
+        let touches = std::mem::replace(&mut self.touches, true);
+        let exists = self.lookup(key).is_some();
+        self.touches = touches;
+        exists
     }
 
     /// The key's entry, without counting as anything.
@@ -348,7 +359,7 @@ impl View<'_> {
         let hash = self.hash(key);
         self.confirm_creation(key);
         self.count_change(hash, count);
-        self.signal(hash, key);
+        self.signal(hash, key, Cause::Written);
         self.notify(key, event);
         if event.class != KeyspaceEvents::STRING {
             self.tidy(hash, key);
@@ -363,7 +374,9 @@ impl View<'_> {
     pub fn changed_quietly(&mut self, key: &[u8], count: usize) {
         if count != 0 {
             self.confirm_creation(key);
-            self.count_change(self.hash(key), count);
+            let hash = self.hash(key);
+            self.count_change(hash, count);
+            self.invalidate(hash, key, Cause::Written);
         }
     }
 

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use smallvec::SmallVec;
 
+use super::cached::Stale;
 use super::hash::KeyHash;
 use super::interest::DbKey;
 use crate::base::buffer;
@@ -61,6 +62,9 @@ pub struct Effects {
     /// The batch that must be released before anyone learns the outcome.
     pub gate: u64,
     pub notifications: Vec<Notification>,
+    /// What clients have to drop from their caches: these keys, or everything.
+    pub stale: Vec<Stale>,
+    pub is_all_stale: bool,
     /// Changed keys that clients are blocked on.
     pub ready: VecDeque<DbKey>,
 }

@@ -1,6 +1,7 @@
 //! Sampling keys, and removing one to make room.
 
 use super::Keyspace;
+use super::cached::Cause;
 use super::effects::Event;
 use super::entry::Entry;
 use super::hash::{KeyHash, ShardSet};
@@ -41,7 +42,7 @@ impl View<'_> {
         self.locked.shard_mut(hash.shard()).tally.evicted_keys += 1;
         self.count_change(hash, 0);
         self.log(&[b"DEL", key]);
-        self.signal(hash, key);
+        self.signal(hash, key, Cause::Removed);
         self.notify(key, Event { class: KeyspaceEvents::EVICTED, name: "evicted" });
         true
     }

@@ -1,6 +1,7 @@
 //! Removing keys and hash fields that are past their time.
 
 use super::access::WrongType;
+use super::cached::Cause;
 use super::effects::Event;
 use super::entry::Entry;
 use super::hash::KeyHash;
@@ -97,7 +98,7 @@ impl View<'_> {
     fn remove_due(&mut self, hash: KeyHash, key: &[u8], at: Position) {
         self.remove_at(hash, at);
         self.log_expiry(&[b"DEL", key]);
-        self.signal(hash, key);
+        self.signal(hash, key, Cause::Removed);
     }
 
     /// `remove` takes fields out and returns their names.
@@ -115,7 +116,7 @@ impl View<'_> {
             self.locked.shard_mut(hash.shard()).tally.expired_fields += expired.len() as u64;
             let names = expired.iter().map(Vec::as_slice);
             self.log_expiry(&[b"HDEL", key].into_iter().chain(names).collect::<Vec<_>>());
-            self.signal(hash, key);
+            self.signal(hash, key, Cause::Removed);
             self.notify(key, Event::hash("hexpired"));
         }
         self.tidy(hash, key);
@@ -163,6 +164,11 @@ impl View<'_> {
         } else {
             deadlines.insert(&name, at_ms as f64);
         }
+    }
+
+    /// How many such keys there are. All shards must be locked.
+    pub fn own_deadline_count(&self) -> usize {
+        self.all_shards().map(|shard| shard.own_deadlines.len()).sum()
     }
 
     /// As [`View::expire_slice`], for one of the keys that a replica's own clients wrote.

@@ -69,6 +69,11 @@ impl Interests {
         self.by_key.find(hash.0, |interest| interest.is_for(db, key))
     }
 
+    #[inline]
+    pub(super) fn has_waiters(&self, hash: KeyHash) -> bool {
+        self.by_key.find(hash.0, |other| other.hash == hash && other.has_waiters()).is_some()
+    }
+
     pub(super) fn iter(&self) -> impl Iterator<Item = &Interest> {
         self.by_key.iter()
     }
@@ -127,6 +132,13 @@ impl View<'_> {
         if interests.waiters == 0 {
             interests.waiter_shards = ShardSet::NONE;
         }
+    }
+
+    /// How many keys are watched, and how many are waited for. All shards must be locked.
+    pub fn interest_counts(&self) -> (usize, usize) {
+        let all = || self.all_shards().flat_map(|shard| shard.interests.iter());
+        let watched = all().filter(|interest| !interest.watchers.is_empty());
+        (watched.count(), all().filter(|interest| interest.has_waiters()).count())
     }
 
     /// The waiter with `place` others ahead of it on this key.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use spin::mutex::SpinMutexGuard;
 
 use super::shard::Shard;
-use super::{Keyspace, ShardSet};
+use super::{KeyHash, Keyspace, ShardSet};
 use crate::base::threads::spin_until;
 
 /// Invariant: it holds the lock of each shard in `set`. The set stands for the locks' guards,
@@ -108,6 +108,12 @@ impl<'a> Locked<'a> {
         let mut set = self.set;
         self.shards().for_each(|shard| set |= shard.interests.waiter_shards());
         set
+    }
+
+    /// Whether a client is blocked on a key with this hash, in any database.
+    #[inline]
+    pub fn has_waiters(&self, hash: KeyHash) -> bool {
+        self.shard(hash.shard()).interests.has_waiters(hash)
     }
 }
 

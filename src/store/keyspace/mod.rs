@@ -1,6 +1,7 @@
 //! All keys, in shards that each sit behind a short lock. Commands see them through a [`View`].
 
 mod access;
+mod cached;
 mod capture;
 mod commit;
 mod effects;
@@ -28,6 +29,8 @@ use spin::mutex::SpinMutex;
 
 use crate::base::relocation::Mover;
 pub use access::{Ttl, WrongType};
+use cached::Caching;
+pub use cached::{CachedSize, Cause, Reader, Stale};
 pub use capture::{Frozen, SnapshotSink, Walk};
 pub use effects::{Effects, Event, Notification};
 pub use entry::Entry;
@@ -35,7 +38,7 @@ pub use hash::{KeyHash, SHARDS, ShardSet};
 pub use intake::{DuplicateKey, Intake};
 pub use interest::{DbKey, Interested};
 pub use locked::Locked;
-pub use reclaim::{dispose, pending_free, purge_soon};
+pub use reclaim::{dispose, freed_objects, pending_free, purge_soon, reset_freed_objects};
 pub use segment::Counts;
 use shard::Shard;
 pub use upcoming::Upcoming;
@@ -50,6 +53,7 @@ pub struct Keyspace {
     last_epoch: AtomicU64,
     /// The shards that the running snapshot has not finished with.
     unwalked: AtomicU64,
+    pub caching: Caching,
 }
 
 impl Keyspace {
@@ -61,6 +65,7 @@ impl Keyspace {
             busy: AtomicBool::new(false),
             last_epoch: AtomicU64::new(0),
             unwalked: AtomicU64::new(0),
+            caching: Caching::default(),
         }
     }
 

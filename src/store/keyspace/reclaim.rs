@@ -17,10 +17,13 @@ const PURGE_BYTES_MIN: usize = 64 << 20;
 
 static PENDING_OBJECTS: AtomicUsize = AtomicUsize::new(0);
 static PENDING_BYTES: AtomicUsize = AtomicUsize::new(0);
+static FREED_OBJECTS: AtomicUsize = AtomicUsize::new(0);
 
 struct Garbage {
     thing: Option<Box<dyn Send>>,
     bytes: usize,
+    /// The values that it holds.
+    objects: usize,
 }
 
 impl Drop for Garbage {
@@ -28,6 +31,7 @@ impl Drop for Garbage {
         self.thing = None;
         memory::settle();
         PENDING_BYTES.fetch_sub(self.bytes, Relaxed);
+        FREED_OBJECTS.fetch_add(self.objects, Relaxed);
         PENDING_OBJECTS.fetch_sub(1, Relaxed);
     }
 }
@@ -58,9 +62,14 @@ static QUEUE: LazyLock<Sender<Chore>> = LazyLock::new(|| {
 
 /// Frees `thing` in the background. `bytes` is its size, as far as the caller knows.
 pub fn dispose(thing: impl Send + 'static, bytes: usize) {
+    dispose_values(thing, bytes, 0);
+}
+
+/// As [`dispose`], for what holds the values of keys.
+pub(super) fn dispose_values(thing: impl Send + 'static, bytes: usize, objects: usize) {
     PENDING_OBJECTS.fetch_add(1, Relaxed);
     PENDING_BYTES.fetch_add(bytes, Relaxed);
-    let _ = QUEUE.try_send(Chore::Free(Garbage { thing: Some(Box::new(thing)), bytes }));
+    let _ = QUEUE.try_send(Chore::Free(Garbage { thing: Some(Box::new(thing)), bytes, objects }));
 }
 
 /// Returns empty pages to the kernel in the background.
@@ -73,11 +82,20 @@ pub(super) fn dispose_entry(entry: Entry) {
     if let Some(value) = entry.as_object()
         && let bytes @ INLINE_BYTES_MAX.. = value.as_ref().memory_usage()
     {
-        dispose(entry, bytes);
+        dispose_values(entry, bytes, 1);
     }
 }
 
 /// How many objects, and how many of their bytes, are still to be freed.
 pub fn pending_free() -> (usize, usize) {
     (PENDING_OBJECTS.load(Relaxed), PENDING_BYTES.load(Relaxed))
+}
+
+/// How many values have been freed in the background.
+pub fn freed_objects() -> usize {
+    FREED_OBJECTS.load(Relaxed)
+}
+
+pub fn reset_freed_objects() {
+    FREED_OBJECTS.store(0, Relaxed);
 }

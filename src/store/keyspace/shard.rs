@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::cached::CachedKeys;
 use super::capture::Capture;
 use super::entry::Entry;
 use super::hash::KeyHash;
@@ -41,6 +42,7 @@ pub struct Shard {
     pub unreleased: Unreleased,
     /// On a writable replica, the database and name of its clients' keys, scored by when they are due.
     pub own_deadlines: ZSet,
+    pub cached: CachedKeys,
 }
 
 impl Shard {
@@ -55,6 +57,7 @@ impl Shard {
             tally: Tally::default(),
             interests: Interests::default(),
             own_deadlines: ZSet::default(),
+            cached: CachedKeys::default(),
         }
     }
 

@@ -1,6 +1,7 @@
 //! Locked shards as a command sees them.
 
 use super::Locked;
+use super::cached::Cause;
 use super::effects::{Effects, Event, Notification};
 use super::hash::{KeyHash, ShardSet};
 use super::interest::DbKey;
@@ -32,6 +33,8 @@ pub struct View<'a> {
     pub expiry: Expiry,
     /// Whether the running command is a write command.
     pub writing: bool,
+    /// Whether a lookup counts as a use of the key, for eviction.
+    pub touches: bool,
     /// Whether effects go to the journal.
     pub recording: bool,
     pub(super) hold: Hold,
@@ -63,6 +66,7 @@ impl<'a> View<'a> {
             now_ms,
             expiry: Expiry::Delete,
             writing: false,
+            touches: true,
             recording: journal.is_recording(),
             hold: journal.hold(),
             changes: 0,
@@ -153,9 +157,10 @@ impl<'a> View<'a> {
         }
     }
 
-    /// Fails the key's watchers and makes its waiters ready.
+    /// Fails the key's watchers, makes its waiters ready and invalidates its cached copies.
     #[inline]
-    pub(super) fn signal(&mut self, hash: KeyHash, key: &[u8]) {
+    pub(super) fn signal(&mut self, hash: KeyHash, key: &[u8], cause: Cause) {
+        self.invalidate(hash, key, cause);
         if let Some(interest) = self.locked.shard(hash.shard()).interests.get(self.index, hash, key)
         {
             interest.touch();

@@ -99,9 +99,10 @@ impl View<'_> {
         0
     }
 
-    /// Tells the watchers and waiters of `db` that all its keys may be gone, or new.
+    /// Tells the watchers, waiters and caches of `db` that all its keys may be gone, or new.
     fn signal_database(&mut self, db: usize) {
         self.effects.barrier = true;
+        self.invalidate_all();
         for shard in self.locked.shards() {
             for interest in shard.interests.iter().filter(|interest| interest.key.db == db) {
                 let (table, key) = (&shard.tables[db], &interest.key.key);
@@ -124,7 +125,7 @@ impl View<'_> {
             .filter_map(|shard| shard.replace_table(db, Table::default()))
             .collect();
         if keys > INLINE_FREE_KEYS_MAX {
-            dispose(old, 0);
+            super::reclaim::dispose_values(old, 0, keys);
         } else {
             old.into_iter().flat_map(Table::into_entries).for_each(super::reclaim::dispose_entry);
         }

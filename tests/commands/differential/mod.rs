@@ -208,6 +208,7 @@ fn every_data_command_has_a_generator() {
     let (grammar, server) = (Grammar::load(), Server::start(&[]));
     let mut names = data_commands(&server.client().run("COMMAND"));
     assert!(names.len() > 200, "COMMAND lists only {} data commands", names.len());
-    names.retain(|name| !grammar.covers(name));
+    // LOLWUT is in @read, and reads nothing.
+    names.retain(|name| !grammar.covers(name) && name != "lolwut");
     assert!(names.is_empty(), "add these to commands.grammar: {names:?}");
 }

@@ -104,12 +104,8 @@ fn scripts_have_only_their_users_rights() {
     client.ok("ACL SETUSER limited on >secret +eval +get ~mine:*");
     client.ok("AUTH limited secret");
     assert!(eval(client, "return redis.call('GET', 'mine:1')").is_nil());
-    assert_fails(
-        client,
-        "return redis.call('GET', 'theirs')",
-        "can't access at least one of the keys",
-    );
-    assert_fails(client, "return redis.call('SET', 'mine:1', 1)", "can't run this command");
+    assert_fails(client, "return redis.call('GET', 'theirs')", "No permissions to access a key");
+    assert_fails(client, "return redis.call('SET', 'mine:1', 1)", "run the 'set' command");
     let ask =
         "return {redis.acl_check_cmd('GET', 'mine:1'), redis.acl_check_cmd('GET', 'theirs') or 0}";
     assert_eq!(eval(client, ask).texts(), ["1", "0"]);

@@ -102,6 +102,18 @@ fn redis_py_works() {
 
 #[test]
 #[ignore = "needs tests/server/client_libraries/install"]
+fn redis_py_caches() {
+    check_library(python("redis_py_caching.py"));
+}
+
+#[test]
+#[ignore = "needs tests/server/client_libraries/install"]
+fn node_redis_caches() {
+    check_library(node("node_redis_caching.cjs"));
+}
+
+#[test]
+#[ignore = "needs tests/server/client_libraries/install"]
 fn ioredis_works() {
     check_library(node("ioredis_check.cjs"));
 }

@@ -10,15 +10,15 @@ fn settings(server: &Server) -> BTreeMap<String, String> {
     pairs.into_iter().map(|(name, value)| (name.text(), value.text())).collect()
 }
 
-/// Us and Redis 7.0, side by side.
+/// Us and Redis, side by side.
 struct Pair {
     clients: [Client; 2],
     servers: [Server; 2],
 }
 
 impl Pair {
-    fn start() -> Pair {
-        let servers = [Server::start(&[]), Server::start_peer(Peer::Redis70, &[])];
+    fn start(peer: Peer) -> Pair {
+        let servers = [Server::start(&[]), Server::start_peer(peer, &[])];
         Pair { clients: servers.each_ref().map(Server::client), servers }
     }
 
@@ -37,9 +37,11 @@ impl Pair {
 #[test]
 #[ignore = "needs the peers"]
 fn defaults_are_those_of_redis_and_every_peer_directive_is_known() {
-    let pair = Pair::start();
+    let pair = Pair::start(Peer::Redis70);
     let [ours, theirs] = pair.servers.each_ref().map(settings);
-    for (name, value) in theirs.iter().filter(|(name, _)| !["port", "dir"].contains(&name.as_str()))
+    // Compaction is on by default here.
+    for (name, value) in
+        theirs.iter().filter(|(name, _)| !["port", "dir", "activedefrag"].contains(&name.as_str()))
     {
         assert_eq!(ours.get(name), Some(value), "{name}");
     }
@@ -83,7 +85,7 @@ fn debians_file_starts_us_and_after_a_rewrite_starts_redis() {
 #[test]
 #[ignore = "needs the peers"]
 fn config_set_answers_as_redis_does() {
-    let mut pair = Pair::start();
+    let mut pair = Pair::start(Peer::Redis70);
     for (name, values) in [
         ("timeout", &["100", "-1", "x", "", "1 2", "99999999999"][..]),
         ("MaxMemory", &["3GB", "2g", "1tb", "-1", "0"]),
@@ -115,7 +117,7 @@ fn config_set_answers_as_redis_does() {
 #[test]
 #[ignore = "needs the peers"]
 fn acl_answers_as_redis_does() {
-    let mut pair = Pair::start();
+    let mut pair = Pair::start(Peer::Redis82);
     let hash = "a".repeat(64);
     let rules = format!(
         "on; >a >b >a; <a; <c; #{hash}; #abc; !{hash}; nopass; resetpass; ~a %R~b %w~b %W~c; %X~a; %RR~a; \
@@ -140,7 +142,7 @@ fn acl_answers_as_redis_does() {
 #[test]
 #[ignore = "needs the peers"]
 fn categories_and_key_permissions_match_for_every_shared_command() {
-    let mut pair = Pair::start();
+    let mut pair = Pair::start(Peer::Redis82);
     let members =
         |client: &mut Client, category: &str| client.call(&["ACL", "CAT", category]).texts();
     let [ours, theirs] =

@@ -1,6 +1,7 @@
 //! Replication between real servers, and the systems that build on it.
 
 mod ecosystem;
+mod failover;
 mod link;
 mod primary;
 mod proxy;

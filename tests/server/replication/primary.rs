@@ -2,9 +2,9 @@ use std::io::{BufRead, Read};
 use std::process::Command;
 
 use super::proxy::Proxy;
-use super::{assert_in_step, attach, follow, wait_for_link};
+use super::{assert_in_step, attach, follow, peer, wait_for_link};
 use crate::support::contents::Contents;
-use crate::support::{Reply, Server, dataset, output_of, wait_until};
+use crate::support::{Peer, Reply, Server, dataset, output_of, wait_until};
 
 fn write_incompressible(server: &Server, megabytes: usize) {
     let (mut client, mut value) = (server.client(), vec![0; 50_000]);
@@ -171,4 +171,43 @@ fn a_sync_that_waits_for_a_failing_log_does_not_hold_up_a_shutdown() {
     primary.wait_for_log("Starting a full resynchronization");
     primary.client().send("SHUTDOWN NOSAVE");
     assert!(primary.wait_exit().success());
+}
+
+#[test]
+#[ignore = "needs redis-cli and the peers"]
+fn redis_cli_fetches_the_functions_alone() {
+    let (server, dir) = (Server::start(&["--appendonly", "yes"]), tempfile::tempdir().unwrap());
+    let library = "#!lua name=lib\nredis.register_function('seven', function() return 7 end)";
+    assert_eq!(server.client().call(&["FUNCTION", "LOAD", library]), "lib");
+    server.client().ok("SET key v");
+    assert!(server.client().run("REPLCONF rdb-filter-only keys").is_error());
+    let mut fetch = Command::new("redis-cli");
+    fetch.args(["-p", &server.port().to_string(), "--functions-rdb"]);
+    output_of(fetch.arg(dir.path().join("dump.rdb")));
+    let redis = Server::builder().peer(Peer::Redis70).dir(dir.path()).start();
+    assert_eq!(redis.client().run_all(["FCALL seven 0", "DBSIZE"]), [7, 0]);
+}
+
+#[test]
+#[ignore = "needs the peers"]
+fn replicas_of_either_family_get_field_ttls_in_the_snapshot_and_in_the_stream() {
+    const FIELDS: &str = "FIELDS 6 a b c d e f";
+    for kind in [Peer::Valkey91, Peer::Redis82] {
+        let (primary, replica) = (Server::start(&[]), peer(kind, &[]));
+        let mut client = primary.client();
+        client.run_all(["HSET h a 1 b 2 c 3 d 4 e 5", "HEXPIRE h 9000 FIELDS 2 a b"]);
+        attach(&replica, &primary);
+        client.run_all([
+            "HPERSIST h FIELDS 1 b",
+            "HEXPIRE h 8000 FIELDS 1 c",
+            "HGETEX h EX 7000 FIELDS 1 d",
+            "HGETDEL h FIELDS 1 e",
+            "HSETEX h EX 6000 FIELDS 1 f 6",
+            "HINCRBYFLOAT h a 1.5",
+        ]);
+        assert_eq!(client.run("WAIT 1 0"), 1);
+        for line in [format!("HPEXPIRETIME h {FIELDS}"), "HMGET h a b c d e f".into()] {
+            assert_eq!(replica.client().run(&line), client.run(&line), "{kind:?}");
+        }
+    }
 }
