@@ -11,6 +11,14 @@ struct Declaration {
     flags: ScriptFlags,
 }
 
+/// The same in the `server` table, with errors that call it by that name.
+pub fn register_function_as_server(lua: &mut Frame) -> Returned {
+    register_function(lua).map_err(|fault| match fault {
+        Fault::Reply(text) => Fault::reply(text.replace("redis.", "server.")),
+        other => other,
+    })
+}
+
 pub fn register_function(lua: &mut Frame) -> Returned {
     lua.with_host(|lua, host| {
         let not_loading = "redis.register_function can only be called on FUNCTION LOAD command";

@@ -66,7 +66,7 @@ fn the_most_negative_rank_counts_from_the_tail_and_finds_nothing() {
     let server = Server::start(&[]);
     let mut client = server.client();
     client.run("RPUSH l a a");
-    assert!(client.run(&format!("LPOS l a RANK {}", i64::MIN)).is_nil());
+    assert!(client.run(&format!("LPOS l a RANK {}", -i64::MAX)).is_nil());
 }
 
 #[test]

@@ -116,17 +116,12 @@ fn seal_globals(lua: &mut Frame) -> Result<(), Fault> {
     lua.register(Registered::Globals);
     lua.push_copy(GLOBALS)?;
     sealed::seal(lua)?;
-    add_server_alias(lua, GLOBALS)?;
+    lua.push_field(GLOBALS, "redis")?;
+    lua.set_field(GLOBALS, "server")?;
     lua.push_copy(TOP)?;
     lua.set_field(GLOBALS, "_G")?;
     lua.set_environment();
     Ok(())
-}
-
-/// Gives the sealed `redis` table its Valkey name too.
-fn add_server_alias(lua: &mut Frame, globals: vm::Index) -> Result<(), Fault> {
-    lua.push_field(globals, "redis")?;
-    lua.set_field(globals, "server")
 }
 
 /// All strings share one metatable, which leads to the `string` library's contents.
@@ -142,13 +137,18 @@ fn seal_string_metatable(lua: &mut Frame) -> Result<(), Fault> {
 
 fn register_loading_globals(lua: &mut Frame) -> Result<(), Fault> {
     lua.push_table(0)?;
-    api::push_common_api(lua)?;
-    set_natives(lua, &[("register_function", declaration::register_function)])?;
-    sealed::forbid_missing_fields(lua)?;
-    lua.set_field(-2, "redis")?;
+    let tables: [(&str, Native); 2] = [
+        ("redis", declaration::register_function),
+        ("server", declaration::register_function_as_server),
+    ];
+    for (name, register) in tables {
+        api::push_common_api(lua)?;
+        set_natives(lua, &[("register_function", register)])?;
+        sealed::forbid_missing_fields(lua)?;
+        lua.set_field(-2, name)?;
+    }
     sealed::forbid_missing_fields(lua)?;
     sealed::seal_members(lua)?;
-    add_server_alias(lua, lua.height())?;
     lua.register(Registered::LoadingGlobals);
     Ok(())
 }

@@ -15,6 +15,10 @@ fn the_redis_table_is_also_called_server() {
         "#!lua name=a\nserver.register_function('f', function() return server.call('PING') end)";
     assert_eq!(client.call(&["FUNCTION", "LOAD", library]), "a");
     assert_eq!(client.run("FCALL f 0"), "PONG");
+    for table in ["redis", "server"] {
+        let faulty = format!("#!lua name=b\n{table}.register_function()");
+        assert_error(client.call(&["FUNCTION", "LOAD", &faulty]), &format!("to {table}.register_"));
+    }
 }
 
 #[test]

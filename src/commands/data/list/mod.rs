@@ -114,7 +114,7 @@ impl Search {
         let mut search = Search { rank: 1, count: None, compared_max: usize::MAX };
         while !options.is_empty() {
             if let Some(rank) = options.value("RANK") {
-                search.rank = args::int(rank)?;
+                search.rank = args::int_in(rank, -i64::MAX..=i64::MAX)?;
                 if search.rank == 0 {
                     return Err(Error::new(
                         "RANK can't be zero: use 1 to start from the first match, 2 from the \
