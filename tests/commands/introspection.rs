@@ -15,6 +15,22 @@ fn field<'a>(map: &'a Reply, name: &str) -> Option<&'a Reply> {
     pairs(map).iter().find(|(key, _)| *key == name).map(|(_, value)| value)
 }
 
+/// Every command and subcommand, with all that COMMAND says of it but the notes on key specs.
+fn table(server: &Server) -> BTreeMap<String, String> {
+    let everything = server.client().resp3().run("COMMAND");
+    let commands = everything.items().iter();
+    let rows = commands.flat_map(|row| [row].into_iter().chain(row.items()[9].items()));
+    let describe = |row: &[Reply]| {
+        let mut flags = row[2].texts();
+        flags.sort();
+        let specs = row[8].items().iter();
+        let specs =
+            specs.map(|spec| ["flags", "begin_search", "find_keys"].map(|it| field(spec, it)));
+        format!("{:?} {flags:?} {:?} {:?}", row[1], &row[3..8], Vec::from_iter(specs))
+    };
+    rows.map(Reply::items).map(|row| (row[0].text(), describe(row))).collect()
+}
+
 fn pages(docs: &Reply) -> Vec<(String, &Reply)> {
     let commands = pairs(docs).iter().map(|(name, page)| (name.text(), page));
     let subcommands = pairs(docs).iter().filter_map(|(_, page)| field(page, "subcommands"));
@@ -68,6 +84,21 @@ fn every_command_has_a_summary_and_arguments_that_fit_its_arity() {
         let last_spec = (!is_keyless).then(|| specs.len() as i64 - 1);
         assert!(indexes.map(Reply::int).max() == last_spec || name == "sort_ro", "{name}");
     }
+}
+
+#[test]
+#[ignore = "needs the peers"]
+fn the_table_is_that_of_redis_and_for_its_additions_that_of_valkey() {
+    let ours = table(&Server::start(&[]));
+    let mut theirs = table(&Server::start_peer(Peer::Valkey91, &[]));
+    theirs.extend(table(&Server::start_peer(Peer::Redis82, &[])));
+    // There it has subcommands, each with flags of its own.
+    let compared = ours.iter().filter(|(name, _)| *name != "cluster");
+    let differences: String = compared
+        .filter(|&(name, row)| theirs.get(name) != Some(row))
+        .map(|(name, row)| format!("{name}\n  {row}\n  {}\n", theirs.get(name).map_or("", |it| it)))
+        .collect();
+    assert!(differences.is_empty(), "{differences}");
 }
 
 #[test]

@@ -33,7 +33,7 @@ pub const COMMANDS: &[Command] = &[Command::container("client", &[
     subcommand("client|unpause", 2, unpause, ADMIN),
     subcommand("client|no-evict", 3, no_evict, ADMIN),
     subcommand("client|no-touch", 3, no_touch, OWN),
-    subcommand("client|capa", -3, capa, OWN),
+    subcommand("client|capa", -3, capa, &[F::NOSCRIPT, F::LOADING, F::STALE, F::ALLOW_BUSY]),
     subcommand("client|tracking", -3, caching::tracking, OWN),
     subcommand("client|caching", 3, caching::caching, OWN),
     subcommand("client|getredir", 2, caching::getredir, OWN),
