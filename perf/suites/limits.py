@@ -1,6 +1,7 @@
 """Whether the limits on memory hold while they are being reached. Sizes are in MiB."""
 
 import os
+import random
 import socket
 import threading
 import time
@@ -116,6 +117,51 @@ def volatile(server: Server) -> Figures:
     return {"CPU µs a SET": (server.cpu_seconds() - before) / len(sets) * 1e6, "errors": errors}
 
 
+def settle(server: Server, seconds: int = 30) -> Figures:
+    """Light traffic, timed, while the server gives memory back or expires what is due."""
+    worst, deadline = 0.0, time.monotonic() + seconds
+    while (started := time.monotonic()) < deadline:
+        server.run("SET light traffic")
+        worst = max(worst, time.monotonic() - started)
+        time.sleep(0.002)
+    return used(server) | {"RSS": server.resident_bytes() / MB, "worst SET, ms": worst * 1000}
+
+
+def delete(share: float, server: Server) -> Figures:
+    client, keys = connect(server), 1_300_000
+    pipe(client, msets(keys, 200))
+    doomed = [f"k:{number:09}" for number in random.Random(1).sample(range(keys), int(share * keys))]
+    pipe(client, (encode("DEL", *doomed[at : at + 100]) for at in range(0, len(doomed), 100)))
+    return settle(server)
+
+
+def resize(server: Server) -> Figures:
+    client, keys = connect(server), 1_000_000
+    pipe(client, msets(keys, 300))
+    resized = random.Random(1).sample(range(keys), keys * 9 // 10)
+    pipe(client, (encode("SET", f"k:{number:09}", b"w" * 100) for number in resized))
+    return settle(server)
+
+
+def fields_due(server: Server) -> Figures:
+    client, due_ms = connect(server), int(time.time() * 1000) + 4000
+    for first in range(0, 1_000_000, 1000):
+        pairs = (word for number in range(first, first + 1000) for word in (f"f{number}", "v"))
+        pipe(client, [encode("HSETEX", "h", "PXAT", str(due_ms), "FIELDS", "1000", *pairs)])
+    server.run("HSET h lasting v")
+    time.sleep(max(0, due_ms / 1000 - time.time()))
+    worst = settle(server, 5)["worst SET, ms"]
+    return {"gone": int(server.info("stats")["expired_subkeys"]), "worst SET, ms": worst}
+
+
+def alike_strings(server: Server) -> Figures:
+    client, record = connect(server), b"a" * 150 + b"%06d" + b"b" * 144
+    pipe(client, (encode("RPUSH", "jobs", record % number) for number in range(40_000)))
+    started = time.monotonic()
+    pipe(client, [encode("EVAL", "return #redis.call('LRANGE', 'jobs', 0, -1)", "0")])
+    return {"ms": (time.monotonic() - started) * 1000}
+
+
 EXEC = [encode("MULTI"), *repeat(encode("GET", "large"), 600), encode("EXEC")]
 CASES: dict[str, tuple[str, Callable[[Server], Figures]]] = {
     "3,000 MSETs of 1,000 x 200 B, 100 MiB limit": (CACHE, batches),
@@ -129,6 +175,11 @@ CASES: dict[str, tuple[str, Callable[[Server], Figures]]] = {
     "one 200 MiB SET": ("", long_value),
     "one 200 MiB SET with the AOF": ("--appendonly yes --auto-aof-rewrite-percentage 0", long_value),
     "volatile-lru, 1,000 TTLs in 3M keys": ("--maxmemory-policy volatile-lru", volatile),
+    "30 s after deleting 300 MiB of keys": ("", partial(delete, 1)),
+    "30 s after deleting 90% of them at random": ("", partial(delete, 0.9)),
+    "30 s after shortening 90% of 1M values": ("", resize),
+    "5 s after 1M hash fields fall due": ("", fields_due),
+    "a script reads 40,000 similar elements": ("", alike_strings),
 }
 
 

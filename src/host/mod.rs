@@ -1,5 +1,6 @@
 //! The process's dealings with its host: log, daemon, service manager, limits and certificates.
 
+mod cgroup;
 mod cpus;
 mod descriptors;
 mod files;
@@ -14,6 +15,7 @@ use std::io;
 use crate::config::Config;
 use crate::config::ConfigError;
 
+pub use cgroup::memory_limit_bytes;
 pub use cpus::{allowed_cpus, default_threads};
 pub use descriptors::fit_clients;
 pub use files::replace_file;
@@ -41,6 +43,9 @@ pub fn prepare(config: &Config) -> Result<Host, ConfigError> {
     supervisor::notify_loading(config.supervised);
     config.log_ignored();
     huge_pages::choose(config.huge_pages);
+    if config.maxmemory as usize > memory_limit_bytes() {
+        log::warn!("maxmemory is over the cgroup's limit of {} bytes", memory_limit_bytes());
+    }
 
     let maxclients = fit_clients(config);
     if maxclients == 0 {

@@ -105,7 +105,11 @@ impl Downstream {
         };
         let mut since = self.over_soft_limit_since.lock();
         *since = exceeds(limit.soft_bytes).then(|| since.unwrap_or_else(Instant::now));
-        let is_over = exceeds(limit.hard_bytes)
+        // Whatever its limit, a replica is not worth the server's being killed.
+        let is_fatal = end.saturating_sub(self.offset()) > config.repl_backlog_size.max(16 << 20)
+            && crate::base::memory::used_bytes() > crate::host::memory_limit_bytes() / 5 * 4;
+        let is_over = is_fatal
+            || exceeds(limit.hard_bytes)
             || since.is_some_and(|since| since.elapsed().as_secs() > limit.soft_seconds);
         if is_over {
             log::warn!(

@@ -1,6 +1,7 @@
 //! The limits on memory hold while they are being reached.
 
 mod buffers;
+mod cgroup;
 mod clients;
 mod long_values;
 mod pace;
