@@ -38,9 +38,11 @@ class Comparison(Table):
         self.ratios: dict[str, float] = {}
 
     def add(self, case: str, results: Sequence[Figures], figure: str, *, more_wins: bool) -> None:
+        """Products beyond the last of `results` took no part."""
         ours, *peers = (result[figure] for result in results)
+        absent = [""] * (len(self.header) - len(results) - 2)
         self.ratios[case] = ours / (max(peers) if more_wins else min(peers))
-        self.rows.append([case, *map(show, [ours, *peers]), f"{self.ratios[case]:.2f}x"])
+        self.rows.append([case, *map(show, [ours, *peers]), *absent, f"{self.ratios[case]:.2f}x"])
 
 
 @dataclass
@@ -67,6 +69,14 @@ class Bench:
     def products(self) -> list[Product]:
         redis = self.peer("Redis 8.2", "redis-8.2")
         return [self.ringkeep(), redis, self.peer("Valkey 9.1", "valkey-9.1")]
+
+    def with_rivals(self) -> list[Product]:
+        """The fastest servers that are in the peers' folder. Nothing here installs these."""
+        ringkeep, redis, valkey = self.products()
+        jemalloc, kevy = self.peers / "valkey-9.1-jemalloc", self.peers / "kevy-7.0"
+        if jemalloc.exists():
+            valkey = Product("Valkey 9.1, jemalloc", jemalloc)
+        return [ringkeep, redis, valkey, *([Product("kevy 7.0", kevy)] if kevy.exists() else [])]
 
     def wants(self, case: str) -> bool:
         return self.only in case

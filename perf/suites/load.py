@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import random
+import shlex
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -62,7 +63,7 @@ def fill(server: Server, keys: int = KEYS) -> None:
 
 
 def redis_benchmark(server: Server, requests: int, options: str) -> Figures:
-    command = [*server.tool("redis-benchmark"), "--csv", "-n", str(requests), *options.split()]
+    command = [*server.tool("redis-benchmark"), "--csv", "-n", str(requests), *shlex.split(options)]
     cpu_before = server.cpu_seconds()
     report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     rate = float(list(csv.reader(report.splitlines()))[-1][1])
