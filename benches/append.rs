@@ -90,8 +90,8 @@ fn queue(path: &Path, offsets: Offsets, mode: Open) -> Duration {
     let (mut buffer, started) = (buffers.remove(0), Instant::now());
     buffer.fill(1);
     for offset in offsets {
-        let completion =
-            queue.run(Request::write(&file, buffer, 0..BATCH_BYTES, offset).then_sync());
+        let completion = queue
+            .run(Request::write(&file, buffer, 0..BATCH_BYTES, offset).then_sync().plainly(true));
         completion.result.expect("append");
         buffer = completion.buffer;
     }

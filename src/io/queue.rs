@@ -18,12 +18,16 @@ pub struct Request {
     pub(super) range: Range<usize>,
     pub(super) offset: u64,
     pub(super) sync: bool,
+    /// The write may complete before its sync does.
+    pub(super) sync_trails: bool,
+    pub(super) is_plain: bool,
 }
 
 impl Request {
     pub fn write(file: &Arc<dyn File>, buffer: Buffer, range: Range<usize>, offset: u64) -> Self {
         assert!(range.start <= range.end && range.end <= buffer.len());
-        Self { file: Arc::clone(file), buffer, range, offset, sync: false }
+        let file = Arc::clone(file);
+        Self { file, buffer, range, offset, sync: false, sync_trails: false, is_plain: false }
     }
 
     /// Covers the writes that completed before it was submitted.
@@ -34,6 +38,24 @@ impl Request {
     /// Links a sync behind the write.
     pub fn then_sync(self) -> Self {
         Self { sync: true, ..self }
+    }
+
+    /// Links a sync that the write's completion does not wait for, if the driver can do that:
+    /// see [`Completion::sync_runs_on`]. If not, the sync may be left out.
+    pub fn then_trailing_sync(self) -> Self {
+        Self { sync: true, sync_trails: true, ..self }
+    }
+
+    /// With plain calls on the thread that awaits it. A ring passes a buffered write or a sync to a
+    /// kernel thread and back, which for a small one takes longer than the calls that it saves.
+    pub fn plainly(self, is_plain: bool) -> Self {
+        Self { is_plain, ..self }
+    }
+
+    /// For a driver, once the write is whole: the trailing sync becomes a request of its own.
+    pub(super) fn split_off_sync(&mut self) -> Request {
+        self.sync = false;
+        Request::sync(&self.file)
     }
 
     /// One attempt with blocking calls, by the rules of a ring: a short write cancels the sync.
@@ -51,6 +73,8 @@ pub struct Completion {
     pub buffer: Buffer,
     /// `Ok` only if every byte was written, and synced if that was asked for.
     pub result: io::Result<()>,
+    /// The trailing sync is running, and will have a completion of its own.
+    pub sync_runs_on: bool,
 }
 
 /// What one pass through a driver achieved. `synced` is an error only if a sync ran and failed.
@@ -58,6 +82,12 @@ pub(super) struct Attempt {
     pub request: Request,
     pub written: io::Result<usize>,
     pub synced: io::Result<()>,
+}
+
+impl Attempt {
+    pub fn is_whole(&self) -> bool {
+        matches!(self.written, Ok(count) if count == self.request.range.len())
+    }
 }
 
 pub(super) trait Driver {
@@ -88,12 +118,20 @@ impl Queue {
         self.driver.start(request, false);
     }
 
-    /// Runs one request on an idle queue, with the fewest system calls and thread switches.
+    /// Runs one request with the fewest system calls and thread switches. Only syncs may be running
+    /// beside a write, and nothing beside a sync.
     pub fn run(&mut self, request: Request) -> Completion {
-        assert_eq!(self.running, 0, "another request's completion could be mistaken for this one");
-        self.running = 1;
+        let is_write = !request.buffer.is_empty();
+        assert!(is_write || self.running == 0, "another completion could be mistaken for this one");
+        self.running += 1;
         self.driver.start(request, true);
-        self.reap(true).expect("a request is running")
+        loop {
+            let completion = self.reap(true).expect("a request is running");
+            if completion.buffer.is_empty() != is_write {
+                return completion;
+            }
+            self.completed.push_back(completion);
+        }
     }
 
     /// The next completion, or `None` if nothing is outstanding.
@@ -123,8 +161,9 @@ impl Queue {
                     continue;
                 }
             };
-            self.running -= 1;
-            return Some(Completion { buffer: request.buffer, result });
+            let sync_runs_on = request.sync_trails && !request.sync;
+            self.running -= usize::from(!sync_runs_on);
+            return Some(Completion { buffer: request.buffer, result, sync_runs_on });
         }
         None
     }

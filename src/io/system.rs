@@ -300,4 +300,21 @@ mod tests {
             assert_eq!(done.result.unwrap_err().raw_os_error(), Some(libc::EBADF));
         }
     }
+
+    #[test]
+    fn a_write_completes_before_its_trailing_sync() {
+        let dir = tempfile::tempdir().unwrap();
+        let disk = SystemDisk::shared(Backend::Uring);
+        let file = disk.open(&dir.path().join("file"), Open::Create).unwrap();
+        let Ok(driver) = RingDriver::new() else { return println!("SKIPPED: no io_uring") };
+        let mut queue = Queue::new(driver);
+        let write = |offset| Request::write(&file, Buffer::new(1), 0..10, offset);
+        let first = queue.run(write(0).then_trailing_sync());
+        assert!(first.result.is_ok() && first.sync_runs_on);
+        let second = queue.run(write(10));
+        assert!(second.result.is_ok() && !second.sync_runs_on && !second.buffer.is_empty());
+        assert!(queue.wait().is_some_and(|sync| sync.result.is_ok() && sync.buffer.is_empty()));
+        assert!(queue.wait().is_none());
+        assert_eq!(file.size().unwrap(), 20);
+    }
 }

@@ -24,7 +24,10 @@ fn spawn_helper() -> Option<(Sender<Request>, Receiver<Attempt>)> {
 }
 
 impl Driver for ThreadDriver {
-    fn start(&mut self, request: Request, awaited: bool) {
+    fn start(&mut self, mut request: Request, awaited: bool) {
+        if std::mem::take(&mut request.sync_trails) {
+            request.sync = false;
+        }
         if !awaited && self.helper.is_none() {
             self.helper = spawn_helper();
         }

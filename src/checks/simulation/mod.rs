@@ -29,8 +29,6 @@ use model::{Crash, DATABASES, Model, State};
 use process::Process;
 
 const QUICK_SEEDS: Range<u64> = 0..300;
-/// Seeds that meet a rare fault, for as long as the simulation draws the same numbers.
-const RARE_SEEDS: [u64; 4] = [391, 1730, 2697, 65_599];
 const LIVES: usize = 3;
 const POLICIES: [AppendFsync; 5] = [
     AppendFsync::Always,
@@ -339,8 +337,7 @@ fn no_promise_is_broken() {
         let (start, end) = text.split_once("..").expect("expected START..END");
         start.parse().unwrap()..end.parse().unwrap()
     });
-    let rare_seeds = RARE_SEEDS.into_iter().filter(|_| seeds == QUICK_SEEDS);
-    for seed in seeds.clone().chain(rare_seeds) {
+    for seed in seeds {
         let outcome = catch_unwind(|| simulate(seed, None)).unwrap_or(Err("it panicked".into()));
         if let Err(reason) = outcome {
             panic!(

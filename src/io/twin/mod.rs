@@ -295,12 +295,19 @@ impl Driver for TwinDriver {
         if !wait && (state.faults.slow || state.chance(50)) {
             return None;
         }
-        let (request, submitted_at) =
+        let (mut request, submitted_at) =
             self.running.swap_remove(state.random.usize(..self.running.len()));
         state.sync_horizon = request.range.is_empty().then_some(submitted_at);
         drop(state);
-        let attempt = request.attempt();
-        self.twin.state().sync_horizon = None;
+        let sync = request.sync_trails.then(|| request.split_off_sync());
+        let mut attempt = request.attempt();
+        let mut state = self.twin.state();
+        state.sync_horizon = None;
+        match sync {
+            Some(sync) if attempt.is_whole() => self.running.push((sync, state.calls)),
+            Some(_) => attempt.request.sync = true,
+            None => {}
+        }
         Some(attempt)
     }
 }

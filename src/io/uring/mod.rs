@@ -15,9 +15,6 @@ use super::queue::{Attempt, DEPTH, Driver, Request};
 
 /// Longer writes are made short on purpose; the queue continues them.
 const WRITE_BYTES_MAX: usize = 1 << 30;
-/// A ring passes a linked sync to a kernel thread and back. For a small write that its thread would
-/// only wait for, those switches cost more than the two system calls that they save.
-const DIRECT_CALL_BYTES_MAX: usize = 16 << 10;
 /// The low bit of `user_data` tells a request's sync from its write.
 const SYNC_BIT: u64 = 1;
 /// How long a ring that refused a request goes unused. At the task limit each refusal takes some
@@ -32,10 +29,21 @@ struct Running {
 }
 
 impl Running {
+    /// A write that is whole, if it need not wait for its sync. This then stands for that alone.
+    fn split_off_write(&mut self) -> Option<Running> {
+        if !self.attempt.request.sync_trails || self.is_unlinked || !self.attempt.is_whole() {
+            return None;
+        }
+        let request = self.attempt.request.split_off_sync();
+        let sync = Attempt { request, written: Ok(0), synced: Ok(()) };
+        let attempt = std::mem::replace(&mut self.attempt, sync);
+        Some(Running { attempt, completions_due: 0, is_unlinked: false })
+    }
+
     /// Makes up with plain calls for what the ring did not do. Also returns its error, if it refused.
     fn settle(self) -> (Attempt, Option<io::Error>) {
+        let is_whole = self.attempt.is_whole();
         let Attempt { request, written, synced } = self.attempt;
-        let is_whole = matches!(written, Ok(count) if count == request.range.len());
         let (written, synced, refusal) = match (written, synced) {
             // A sync that ran may have used up the one report of a writeback error, whatever its
             // code. Only ECANCELED says that it did not run: the ring passes all else on.
@@ -130,6 +138,8 @@ impl RingDriver {
             running.completions_due -= 1;
             if running.completions_due == 0 {
                 return Some(self.running.remove(key));
+            } else if let Some(write) = running.split_off_write() {
+                return Some(write);
             }
         }
         None
@@ -168,7 +178,7 @@ fn write_entry(request: &Request, fd: types::Fd) -> squeue::Entry {
 
 impl Driver for RingDriver {
     fn start(&mut self, request: Request, awaited: bool) {
-        if (awaited && request.range.len() <= DIRECT_CALL_BYTES_MAX) || self.is_resting() {
+        if request.is_plain || self.is_resting() {
             return self.made_here.push_back(request.attempt());
         }
         let fd = types::Fd(request.file.descriptor().expect("a ring is given real files"));
@@ -187,10 +197,11 @@ impl Driver for RingDriver {
         // queue waits for that before it drops this driver.
         unsafe { self.ring.submission().push_multiple(entries) }
             .expect("the ring has two entries for each request");
-        let attempt = Attempt { request, written: Ok(0), synced: Ok(()) };
         let completions_due = entries.len();
+        let completions_awaited = if request.sync_trails { 1 } else { completions_due };
+        let attempt = Attempt { request, written: Ok(0), synced: Ok(()) };
         let key = self.running.insert(Running { attempt, completions_due, is_unlinked: false });
-        self.enter(if awaited { completions_due } else { 0 });
+        self.enter(if awaited { completions_awaited } else { 0 });
         // Short of memory, the kernel takes only some entries, and a link ends with its submission.
         while !self.ring.submission().is_empty() {
             self.running[key].is_unlinked = true;

@@ -1,5 +1,6 @@
 //! The file being appended to: how batches are framed, written and synced.
 
+use std::convert::identity;
 use std::io;
 use std::mem;
 use std::ops::Range;
@@ -153,8 +154,7 @@ impl Increment {
         }
     }
 
-    /// Copies what is new into the page cache. A ring would hand that to a kernel thread, which
-    /// costs more than doing it here.
+    /// Copies what is new into the page cache, with plain calls.
     pub fn write(&mut self, tail: &mut Tail) -> io::Result<()> {
         if self.written < tail.end() {
             let end = self.marked_end(tail);
@@ -162,6 +162,19 @@ impl Increment {
             self.note_written(tail, tail.end());
         }
         Ok(())
+    }
+
+    /// As [`Self::write`], through the queue. Returns whether a sync of all of it is running, which
+    /// may be so if one `is_due`. Its success must be reported with [`Self::note_synced`].
+    pub fn append(&mut self, tail: &mut Tail, queue: &mut Queue, is_due: bool) -> io::Result<bool> {
+        if self.written == tail.end() {
+            return Ok(false);
+        }
+        let range = self.written..self.marked_end(tail);
+        let link = |last: Request| if is_due { last.then_trailing_sync() } else { last };
+        let sync_runs_on = queue_range(queue, &self.buffered, tail, range, link)?;
+        self.note_written(tail, tail.end());
+        Ok(sync_runs_on)
     }
 
     /// Where a write has to end: filler that follows the log must start with the end mark.
@@ -174,20 +187,20 @@ impl Increment {
         padded_end
     }
 
-    /// As [`Self::write`], with the whole blocks going past the page cache. That saves a copy, new
-    /// pages and their writeback, but waits for the disk. Nothing is padded, so Redis can load the file.
-    pub fn write_directly(&mut self, tail: &mut Tail) -> io::Result<()> {
+    /// Writes the whole blocks of what is new past the page cache. That saves a copy, new pages and
+    /// their writeback, but waits for the disk. Nothing is padded, so Redis can load the file.
+    pub fn write_blocks_directly(&mut self, tail: &mut Tail, queue: &mut Queue) -> io::Result<()> {
         let blocks = self.written.next_multiple_of(BLOCK_BYTES as u64)..block_start(tail.end());
         let is_worthwhile = !blocks.is_empty() && self.prepared <= blocks.end;
         if let Some(direct) = self.direct.as_ref().filter(|_| is_worthwhile) {
-            write_range(&*self.buffered, tail, self.written..blocks.start)?;
-            match write_range(&**direct, tail, blocks.clone()) {
-                Ok(()) => self.note_written(tail, blocks.end),
+            queue_range(queue, &self.buffered, tail, self.written..blocks.start, identity)?;
+            match queue_range(queue, direct, tail, blocks.clone(), identity) {
+                Ok(_) => self.note_written(tail, blocks.end),
                 Err(error) if is_refusal_of_direct_writes(&error) => self.direct = None,
                 Err(error) => return Err(error),
             }
         }
-        self.write(tail)
+        Ok(())
     }
 
     /// Covers what is written now. Its success must be reported with [`Self::note_synced`].
@@ -204,27 +217,24 @@ impl Increment {
     ///
     /// A direct write repeats the synced start of its first block. Those bytes do not change, so
     /// they survive whichever of the block's sectors a power cut lets through.
-    pub fn write_durably(&mut self, tail: &mut Tail, queue: &mut Queue) -> io::Result<()> {
+    pub fn write_durably(
+        &mut self,
+        tail: &mut Tail,
+        queue: &mut Queue,
+        is_plain: bool,
+    ) -> io::Result<()> {
         let padded_end = tail.pad(self.key);
         self.prepare_space(padded_end, tail.end() - self.written);
         let (file, range) = match &self.direct {
             Some(direct) => (direct, block_start(self.written)..padded_end),
             None => (&self.buffered, self.written..padded_end),
         };
-        let result = tail.parts(range.clone()).try_for_each(|part| {
-            let buffer = mem::take(tail.segment_mut(&part));
-            let request = Request::write(file, buffer, part.range.clone(), part.offset);
-            let is_last = part.offset + part.range.len() as u64 == range.end;
-            let completion = queue.run(if is_last { request.then_sync() } else { request });
-            *tail.segment_mut(&part) = completion.buffer;
-            completion.result
-        });
-        match result {
+        match queue_range(queue, file, tail, range, |last| last.then_sync().plainly(is_plain)) {
             Err(error) if is_refusal_of_direct_writes(&error) && self.direct.take().is_some() => {
                 self.rewrite_unsynced(tail)
             }
             Err(error) => Err(error),
-            Ok(()) => {
+            Ok(_) => {
                 self.note_written(tail, tail.end());
                 self.note_synced(tail, self.written);
                 Ok(())
@@ -331,6 +341,24 @@ impl Increment {
 
 fn write_range(file: &dyn File, tail: &Tail, range: Range<u64>) -> io::Result<()> {
     tail.parts(range).try_for_each(|part| file.write_all_at(tail.bytes(&part), part.offset))
+}
+
+/// Writes `range` a segment at a time, and returns whether the last request left a sync running.
+fn queue_range(
+    queue: &mut Queue,
+    file: &Arc<dyn File>,
+    tail: &mut Tail,
+    range: Range<u64>,
+    finish: impl Fn(Request) -> Request,
+) -> io::Result<bool> {
+    tail.parts(range.clone()).try_fold(false, |_, part| {
+        let buffer = mem::take(tail.segment_mut(&part));
+        let request = Request::write(file, buffer, part.range.clone(), part.offset);
+        let is_last = part.offset + part.range.len() as u64 == range.end;
+        let completion = queue.run(if is_last { finish(request) } else { request });
+        *tail.segment_mut(&part) = completion.buffer;
+        completion.result.map(|()| completion.sync_runs_on)
+    })
 }
 
 /// The file system opened the file for direct writes, but does not take ours.

@@ -98,9 +98,27 @@ impl Tail {
     }
 
     fn add_segment(&mut self) {
-        self.overhead.set((self.segments.len() + self.spare.len().max(1)) * SEGMENT_BYTES);
-        self.segments
-            .push_back(self.spare.pop_back().unwrap_or_else(|| Buffer::new(SEGMENT_BYTES)));
+        let segment = self.take_spare(|spare| spare.pop_back());
+        self.segments.push_back(segment);
+    }
+
+    fn take_spare(&mut self, pick: impl FnOnce(&mut VecDeque<Buffer>) -> Option<Buffer>) -> Buffer {
+        pick(&mut self.spare).unwrap_or_else(|| {
+            self.overhead.set((self.segments.len() + self.spare.len() + 1) * SEGMENT_BYTES);
+            Buffer::new(SEGMENT_BYTES)
+        })
+    }
+
+    /// Copies what only awaits its sync out of the registered buffers, for the next writes to use.
+    pub fn vacate_registered(&mut self, written: u64) {
+        for index in 0..(written - self.start) as usize / SEGMENT_BYTES {
+            if self.segments[index].is_registered() {
+                let mut plain =
+                    self.take_spare(|spare| spare.pop_front_if(|it| !it.is_registered()));
+                plain.copy_from_slice(&self.segments[index]);
+                self.spare.push_back(std::mem::replace(&mut self.segments[index], plain));
+            }
+        }
     }
 
     pub fn parts(&self, range: Range<u64>) -> impl Iterator<Item = Part> + use<> {

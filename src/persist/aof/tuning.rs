@@ -10,12 +10,17 @@ const fn size(bytes: usize, under_test: usize) -> usize {
 
 /// The unit in which unsynced bytes are kept, and the longest single write.
 pub const SEGMENT_BYTES: usize = size(1 << 20, 4096);
-/// Enough for the batches of `always`, and well inside the default memlock limit of 8 MiB.
+/// Enough for most batches, and well inside the default memlock limit of 8 MiB.
 pub const REGISTERED_SEGMENTS: usize = 2;
 /// Emptied segments kept for reuse while the log is busy.
 pub const SPARE_SEGMENTS_MAX: usize = 16;
 /// No more is taken from the journal while this much awaits a sync.
 pub const UNSYNCED_BYTES_MAX: u64 = size(64 << 20, 12_000) as u64;
+
+/// A batch up to this size, which follows the last within this time, is stored with plain calls.
+/// Someone is waiting for each in turn, and the ring's passes between threads would slow them.
+pub const PLAIN_BYTES_MAX: u64 = size(16 << 10, 300) as u64;
+pub const PLAIN_GAP_MAX: Duration = Duration::from_micros(150);
 
 /// Write past the page cache where the file system can: every batch under `always`.
 pub const DIRECT_WRITES: bool = true;
@@ -33,6 +38,8 @@ pub const BYPASS_PAUSE: Duration = Duration::from_secs(10);
 
 /// `everysec`: a sync starts when the oldest unsynced write is this old...
 pub const SYNC_AGE: Duration = Duration::from_millis(250);
+/// ...or this old, if there is a write to link it behind...
+pub const LINKED_SYNC_AGE: Duration = Duration::from_millis(200);
 /// ...or when this much is unsynced.
 pub const SYNC_BYTES: u64 = size(8 << 20, 6000) as u64;
 /// `everysec`: replies wait while an unsynced write is this old. The rest of the promised second

@@ -5,9 +5,9 @@
 mod files;
 mod release;
 mod reserve;
+mod store;
 mod trouble;
 
-use std::io;
 use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use super::tail::Tail;
 use super::{Aof, Follower, Mode, SharedCatalog, tuning};
 use crate::codec::annotation::unix_time_ms;
 use crate::config::{AppendFsync, Config};
-use crate::io::{Completion, Queue};
+use crate::io::Queue;
 use crate::store::journal::{Consumer, Cut, Piece, Refusal};
 use reserve::Reserve;
 use trouble::Failure;
@@ -74,6 +74,8 @@ pub struct Writer {
     mending: Option<Box<Mending>>,
     reserve: Reserve,
     watch_at: Duration,
+    /// When the last batch's write ended.
+    stored_at: Duration,
     sync: Option<RunningSync>,
     unsynced_since: Option<Duration>,
     failure: Option<Failure>,
@@ -97,6 +99,7 @@ impl Writer {
             mending: None,
             reserve: Reserve::default(),
             watch_at: Duration::ZERO,
+            stored_at: Duration::ZERO,
             sync: None,
             unsynced_since: None,
             failure: None,
@@ -159,6 +162,9 @@ impl Writer {
         if self.failure.is_none() {
             self.start_sync_if_due(policy);
         }
+        if let Some(log) = &self.log {
+            self.tail.vacate_registered(log.file.written);
+        }
         self.time_to_sleep(policy)
     }
 
@@ -214,69 +220,6 @@ impl Writer {
         if let Some(log) = &mut self.log {
             log.file.end_batch(&mut self.tail, time_ms);
         }
-    }
-
-    fn store(&mut self, policy: AppendFsync) -> io::Result<()> {
-        if policy == AppendFsync::Always {
-            self.await_sync()?;
-        }
-        let Some(Log { file, .. }) =
-            self.log.as_mut().filter(|log| log.file.written < self.tail.end())
-        else {
-            return Ok(());
-        };
-        let (bytes, started) = (self.tail.end() - file.written, self.aof.disk.now());
-        if policy != AppendFsync::Always {
-            if !self.bypass.is_worthwhile(bytes, started) {
-                return file.write(&mut self.tail);
-            }
-            file.write_directly(&mut self.tail)?;
-            self.bypass.record(bytes, started, self.aof.disk.now());
-            return Ok(());
-        }
-        self.aof.control.lock().stats.unsynced_since = self.unsynced_since;
-        file.write_durably(&mut self.tail, &mut self.queue)?;
-        self.record_sync(started);
-        Ok(())
-    }
-
-    fn start_sync_if_due(&mut self, policy: AppendFsync) {
-        let (Some(log), Some(since), None) = (&self.log, self.unsynced_since, &self.sync) else {
-            return;
-        };
-        let now = self.aof.disk.now();
-        let is_due = match policy {
-            AppendFsync::Always => true,
-            AppendFsync::Everysec => {
-                now - since >= tuning::SYNC_AGE || self.unsynced_bytes() >= tuning::SYNC_BYTES
-            }
-            AppendFsync::No => self.unsynced_bytes() >= tuning::LAZY_SYNC_BYTES,
-        };
-        if is_due || self.aof.journal.sync_wanted() > self.batches.synced {
-            self.queue.submit(log.file.sync_request());
-            let (offset, batch) = (log.file.written, self.batches.written);
-            self.sync = Some(RunningSync { offset, batch, started: now, uncovered_since: None });
-        }
-    }
-
-    fn await_sync(&mut self) -> io::Result<()> {
-        self.queue.wait().map_or(Ok(()), |completion| self.finish_sync(completion))
-    }
-
-    fn finish_sync(&mut self, completion: Completion) -> io::Result<()> {
-        let sync = self.sync.take().expect("only a sync is ever left running");
-        completion.result?;
-        let log = self.log.as_mut().expect("a log is kept until its sync ends");
-        log.file.note_synced(&mut self.tail, sync.offset);
-        self.batches.synced = sync.batch;
-        self.unsynced_since = sync.uncovered_since;
-        self.record_sync(sync.started);
-        Ok(())
-    }
-
-    fn record_sync(&self, started: Duration) {
-        let duration = self.aof.disk.now() - started;
-        self.aof.control.lock().stats.record_sync(duration);
     }
 
     fn time_to_sleep(&self, policy: AppendFsync) -> Duration {
