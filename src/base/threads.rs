@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::OnceLock;
 use std::thread::{Builder, JoinHandle};
+use std::time::Duration;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
@@ -17,6 +18,20 @@ pub fn pin(cpu: usize) -> io::Result<()> {
     let mut only = CpuSet::new();
     only.set(cpu);
     Ok(sched_setaffinity(None, &only)?)
+}
+
+/// Lets the calling thread use all the process's CPUs.
+pub fn unpin() {
+    if let Some(Some(cpus)) = PROCESS_CPUS.get() {
+        // Staying on one CPU is slower, not wrong.
+        let _ = sched_setaffinity(None, cpus);
+    }
+}
+
+/// How long the calling thread has been ready to run but not running, if the kernel says.
+pub fn time_waited_for_cpu() -> Option<Duration> {
+    let figures = std::fs::read_to_string("/proc/thread-self/schedstat").ok()?;
+    figures.split(' ').nth(1)?.parse().ok().map(Duration::from_nanos)
 }
 
 /// Starts a named thread that may use all the process's CPUs, even if a pinned worker starts it.
@@ -45,10 +60,7 @@ pub fn spawn_with_stack<T: Send + 'static>(
     run: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
     Builder::new().name(name.into()).stack_size(stack_bytes).spawn(move || {
-        if let Some(Some(cpus)) = PROCESS_CPUS.get() {
-            // Staying on the worker's CPU is slower, not wrong.
-            let _ = sched_setaffinity(None, cpus);
-        }
+        unpin();
         let result = run();
         crate::base::memory::settle();
         result
@@ -67,7 +79,7 @@ pub fn spin_until<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
         match attempts {
             0..200 => std::hint::spin_loop(),
             200..400 => std::thread::yield_now(),
-            _ => std::thread::sleep(std::time::Duration::from_micros(50)),
+            _ => std::thread::sleep(Duration::from_micros(50)),
         }
     }
 }

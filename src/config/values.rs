@@ -38,6 +38,7 @@ keywords! {
     Supervised { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
     IoBackend { Auto = "auto", Uring = "uring", Epoll = "epoll" }
     HugePages { Auto = "auto", Yes = "yes", No = "no" }
+    PinThreads { Auto = "auto", Yes = "yes", No = "no" }
     SnapshotMethod { Epoch = "epoch", Fork = "fork" }
     Guard { No = "no", Yes = "yes", Local = "local" }
     TlsAuthClients { No = "no", Yes = "yes", Optional = "optional" }

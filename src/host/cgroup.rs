@@ -34,3 +34,10 @@ pub fn memory_limit_bytes() -> usize {
     });
     *LIMIT
 }
+
+/// Whether the process's CPU time was rationed at start-up.
+pub fn has_cpu_quota() -> bool {
+    static HAS_QUOTA: LazyLock<bool> =
+        LazyLock::new(|| limits("cpu", ["cpu.max", "cpu.cfs_quota_us"]).next().is_some());
+    *HAS_QUOTA
+}

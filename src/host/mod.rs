@@ -15,7 +15,7 @@ use std::io;
 use crate::config::Config;
 use crate::config::ConfigError;
 
-pub use cgroup::memory_limit_bytes;
+pub use cgroup::{has_cpu_quota, memory_limit_bytes};
 pub use cpus::{allowed_cpus, default_threads};
 pub use descriptors::fit_clients;
 pub use files::replace_file;

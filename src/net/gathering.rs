@@ -83,6 +83,10 @@ impl Gathering {
         self.wanted = if is_worthwhile { share.min(WANTED_MAX) } else { 0 };
     }
 
+    pub fn is_on(&self) -> bool {
+        self.wanted > 0
+    }
+
     /// When the writes that are kept back have to be passed on, if there are any.
     pub fn deadline(&self) -> Option<Instant> {
         self.deadline

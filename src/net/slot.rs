@@ -42,6 +42,7 @@ pub struct Slot {
     pub has_inbox: bool,
     pub is_ready: bool,
     pub is_waiting: bool,
+    pub is_gated: bool,
     pub is_released: bool,
     pub deadline_ms: Option<i64>,
     pub counted: Counted,

@@ -1,4 +1,4 @@
-//! Starts the workers, each on its own CPU and with its own socket driver.
+//! Starts the workers, each with its own socket driver.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -7,8 +7,10 @@ use std::sync::Arc;
 use super::Listener;
 use super::crew::Crew;
 use super::driver::{self, Driver};
+use super::pinning::Pinning;
 use super::worker::Worker;
 use crate::base::threads::{self, COMMAND_STACK_BYTES};
+use crate::config::PinThreads;
 use crate::engine::{Admin, Engine};
 use crate::host::tls::LiveConfig;
 
@@ -21,12 +23,15 @@ pub fn spawn_workers(
     use_uring: bool,
 ) -> io::Result<&'static str> {
     let (crew, cpus) = (Arc::new(Crew::new(engine, admin, tls)), crate::host::allowed_cpus());
+    let choice = engine.settings.get().pin_threads;
+    let pins = match choice {
+        // Otherwise every server on the machine would choose the same first few.
+        PinThreads::Auto => engine.workers.len() == cpus.len() && !crate::host::has_cpu_quota(),
+        _ => choice == PinThreads::Yes,
+    };
     let mut all_use_uring = use_uring;
     for index in 0..engine.workers.len() {
-        let cpu = cpus
-            .get(index % cpus.len().max(1))
-            .copied()
-            .filter(|_| engine.settings.get().pin_threads);
+        let cpu = cpus.get(index % cpus.len().max(1)).copied().filter(|_| pins);
         let (crew, listeners) = (Arc::clone(&crew), std::mem::take(&mut listeners));
         let (started, has_started) = crossbeam_channel::bounded(1);
         let work = move || {
@@ -36,7 +41,8 @@ pub fn spawn_workers(
             match open_driver(index, &crew, &listeners, use_uring) {
                 Ok((driver, uses_uring)) => {
                     let _ = started.send(Ok(uses_uring));
-                    Worker::new(index, crew, driver, listeners).run()
+                    let pinning = cpu.filter(|_| choice == PinThreads::Auto).and_then(Pinning::new);
+                    Worker::new(index, crew, driver, listeners).run(pinning)
                 }
                 Err(error) => _ = started.send(Err(error)),
             }

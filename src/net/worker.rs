@@ -11,6 +11,7 @@ use super::crew::{Accepted, Crew};
 use super::driver::{Driver, Event};
 use super::housekeeping::Housekeeping;
 use super::pacing::{Before, Pacing, cork_until_ms};
+use super::pinning::Pinning;
 use super::pipeline::Scratch;
 use super::slot::{Slot, Slots};
 use super::waits::Waits;
@@ -59,7 +60,7 @@ impl Worker {
         Executor::new(&self.crew.engine, &self.crew.admin, self.index)
     }
 
-    pub fn run(mut self) -> ! {
+    pub fn run(mut self, mut pinning: Option<Pinning>) -> ! {
         let mut executor = self.executor();
         let mut housekeeping = Housekeeping::new(self.index, self.crew.doors.len());
         loop {
@@ -71,16 +72,15 @@ impl Worker {
             }
             if let Some(ticks) = housekeeping.run(&mut executor, busy_since) {
                 self.tick(&executor, ticks);
+                pinning.iter_mut().for_each(|pinning| pinning.tick(Instant::now()));
             }
             executor.kick_log();
         }
     }
 
     /// How long the worker may sleep. After a nonzero answer, the doorbell wakes it.
-    fn timeout(&self, executor: &Executor, limit: Duration) -> Duration {
-        if self.pacing.is_polling(executor) {
-            // The log thread may share this core.
-            std::thread::yield_now();
+    fn timeout(&mut self, executor: &Executor, limit: Duration) -> Duration {
+        if self.pacing.polls(executor, &self.waits) {
             return Duration::ZERO;
         }
         let for_waits = self.waits.timeout(&executor.engine.journal, self.index, executor.now_ms());
@@ -97,7 +97,7 @@ impl Worker {
         self.inboxes.doorbell.woke();
         executor.refresh();
         let before = Before::of(&self.waits);
-        self.waits.wake(&mut self.slots, executor.engine.journal.released(), executor.now_ms());
+        self.waits.wake(&mut self.slots, executor);
         self.take_mail();
         for _ in 0..self.slots.ready.len() {
             let Some(slot) = self.slots.ready.pop_front() else { break };
@@ -109,9 +109,10 @@ impl Worker {
 
     fn take_events(&mut self, executor: &Executor, timeout: Duration) {
         let events = self.pacing.events_awaited(&self.waits);
-        let Worker { index, driver, slots, listeners, crew, .. } = self;
+        let Worker { index, driver, slots, listeners, crew, pacing, .. } = self;
         let polled = driver.poll(timeout, events, &mut |event| match event {
             Event::Received { slot, bytes } => {
+                pacing.has_requests = true;
                 executor.stats().reads.add(1);
                 executor.stats().input_bytes.add(bytes.len() as u64);
                 slots.make_ready(slot).receive(bytes);
@@ -185,7 +186,13 @@ impl Worker {
         } else {
             self.driver.set_receiving(index, connection.wants_input());
             connection.trim(false, executor);
-            self.waits.schedule(index, &mut self.slots.all[index], &connection, uncork_ms);
+            self.waits.schedule(
+                index,
+                &mut self.slots.all[index],
+                &connection,
+                uncork_ms,
+                executor,
+            );
             if connection.pause == Pause::Yielded || connection.broken {
                 self.slots.make_ready(index);
             }
@@ -220,6 +227,7 @@ impl Worker {
             executor.stats().writes.add(1);
             executor.stats().output_bytes.add(buffer.len() as u64);
             self.driver.send(index, buffer);
+            self.pacing.has_replies = true;
         }
     }
 
