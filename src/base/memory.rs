@@ -12,6 +12,7 @@ const BALANCE_BYTES_MAX: isize = 16 * 1024;
 
 static USED_BYTES: CachePadded<AtomicIsize> = CachePadded::new(AtomicIsize::new(0));
 static PEAK_BYTES: AtomicIsize = AtomicIsize::new(0);
+static TAKEN_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 static OVERHEAD_BYTES: AtomicUsize = AtomicUsize::new(0);
 static MAPPED_BYTES: AtomicUsize = AtomicUsize::new(0);
@@ -28,6 +29,12 @@ pub fn used_bytes() -> usize {
 
 pub fn peak_bytes() -> usize {
     used_bytes().max(PEAK_BYTES.load(Relaxed) as usize)
+}
+
+/// True for one caller each time that the live bytes have risen by `bytes`, not counting their falls.
+#[inline]
+pub fn has_taken(bytes: usize) -> bool {
+    TAKEN_BYTES.load(Relaxed) >= bytes && TAKEN_BYTES.swap(0, Relaxed) >= bytes
 }
 
 /// What the kernel has given the process.
@@ -104,6 +111,9 @@ pub fn block_bytes(bytes: usize) -> usize {
 pub fn settle() {
     let balance = BALANCE_BYTES.replace(0);
     let used = USED_BYTES.fetch_add(balance, Relaxed) + balance;
+    if balance > 0 {
+        TAKEN_BYTES.fetch_add(balance as usize, Relaxed);
+    }
     if used > PEAK_BYTES.load(Relaxed) {
         PEAK_BYTES.fetch_max(used, Relaxed);
     }

@@ -64,6 +64,14 @@ impl Engine {
         }
     }
 
+    /// What is left for replies that can wait instead. Were they given the room that eviction makes,
+    /// slow readers would take ever more of it.
+    #[inline]
+    pub fn room_for_unsent_bytes(&self, config: &Config, room_bytes: usize) -> usize {
+        let left = |limit| margin_bytes(limit).saturating_sub(clients::used_bytes());
+        self.memory_limit(config).map_or(room_bytes, |limit| room_bytes.min(left(limit)))
+    }
+
     /// Whether a running command may take `bytes` more.
     pub fn can_take(&self, config: &Config, bytes: usize) -> bool {
         let bytes_max = self.memory_bytes_max(config);

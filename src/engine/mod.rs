@@ -45,7 +45,7 @@ pub use outbox::Message;
 pub use replay::Replayer;
 pub use request::Request;
 pub use session::{LongValue, Nesting, Origin, Replies, Session, Transaction};
-pub use slack::Slack;
+pub use slack::{Slack, purge_if_pressed};
 pub use state::{Engine, Standstill};
 pub use suspension::{Parked, Suspension};
 pub use tracking::Choice;

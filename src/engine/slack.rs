@@ -18,8 +18,10 @@ const PURGE_DELAY_AT_LIMIT: Duration = Duration::from_millis(200);
 const PURGE_TIME: Duration = Duration::from_millis(150);
 /// After a census that found nothing to do, the next waits this many times as long as that took.
 const FRUITLESS_REST: u32 = 100;
+const FRUITLESS_REST_AT_LIMIT: u32 = 20;
 /// The most that compaction takes of one worker's tick.
 const TICK_SHARE: Duration = Duration::from_millis(25);
+const TICK_SHARE_AT_LIMIT: Duration = Duration::from_millis(50);
 
 enum Stage {
     Counting { shard: usize },
@@ -33,6 +35,25 @@ struct Compaction {
     spent: Duration,
 }
 
+/// For every worker, between turns. New blocks do not always reuse freed pages, so a heavy load can
+/// outrun the background purge. Far past `maxmemory`, a pause is better than being killed.
+#[inline]
+pub fn purge_if_pressed(config: &Config) {
+    let limit = config.maxmemory as usize;
+    if limit != 0
+        && memory::has_taken(4 * MB + limit / 128)
+        && is_pressed(config, memory::slack_bytes(), 5)
+    {
+        memory::purge();
+    }
+}
+
+/// Whether slack helps to take the process past `maxmemory` by more than this fraction of it.
+fn is_pressed(config: &Config, slack: usize, divisor: usize) -> bool {
+    let limit = config.maxmemory as usize;
+    limit != 0 && slack > 8 * MB && memory::used_bytes() + slack > limit + limit / divisor
+}
+
 /// One worker runs this for the whole server.
 #[derive(Default)]
 pub struct Slack {
@@ -40,7 +61,8 @@ pub struct Slack {
     noticed: Option<Instant>,
     /// When to judge the last purge.
     verdict_due: Option<Instant>,
-    rests_until: Option<Instant>,
+    /// When the last census that found nothing to do ended, and how long it took.
+    fruitless: Option<(Instant, Duration)>,
     compaction: Option<Compaction>,
     tick_left: Duration,
 }
@@ -51,16 +73,18 @@ impl Slack {
     }
 
     pub fn tick(&mut self, engine: &Engine, config: &Config, now: Instant) {
-        self.tick_left = TICK_SHARE;
         let (used, slack) = (memory::used_bytes(), memory::slack_bytes());
+        let is_pressed = is_pressed(config, slack, 8);
+        self.tick_left = if is_pressed { TICK_SHARE_AT_LIMIT } else { TICK_SHARE };
         if slack < 2 * MB + used / 32 {
             (self.noticed, self.verdict_due) = (None, None);
             return;
         }
-        if self.verdict_due.take_if(|due| *due <= now).is_some()
+        let rest = if is_pressed { FRUITLESS_REST_AT_LIMIT } else { FRUITLESS_REST };
+        if (self.verdict_due.take_if(|due| *due <= now).is_some() || is_pressed)
             && slack > 4 * MB + used / 8
             && config.activedefrag
-            && self.rests_until.is_none_or(|until| until <= now)
+            && self.fruitless.is_none_or(|(ended, spent)| now >= ended + spent * rest)
         {
             self.compaction.get_or_insert_with(|| Compaction {
                 mover: Mover::default(),
@@ -68,8 +92,6 @@ impl Slack {
                 spent: Duration::ZERO,
             });
         }
-        let limit = config.maxmemory as usize;
-        let is_pressed = limit != 0 && slack > 8 * MB && used + slack > limit + limit / 8;
         let delay = if is_pressed { PURGE_DELAY_AT_LIMIT } else { PURGE_DELAY };
         if now - *self.noticed.get_or_insert(now) >= delay {
             self.purge(now);
@@ -105,7 +127,7 @@ impl Slack {
             if matches!(compaction.stage, Stage::Releasing) {
                 self.purge(now);
             } else {
-                self.rests_until = Some(now + compaction.spent * FRUITLESS_REST);
+                self.fruitless = Some((now, compaction.spent));
             }
             self.compaction = None;
             figures.is_running.store(false, Relaxed);

@@ -4,7 +4,7 @@
 use std::time::{Duration, Instant};
 
 use crate::base::memory;
-use crate::engine::{Executor, Slack};
+use crate::engine::{Executor, Slack, purge_if_pressed};
 use crate::store::keyspace::{SHARDS, Walk};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -83,6 +83,7 @@ impl Housekeeping {
         if self.is_expiring() {
             self.expire(executor, slice);
         }
+        purge_if_pressed(&executor.config);
         if self.slack.is_working() {
             self.slack.work(&executor.engine, &executor.config, slice);
         }

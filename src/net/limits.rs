@@ -40,8 +40,9 @@ impl Connection {
         let hard_bytes = self.output_limit(config).hard_bytes as usize;
         let room_bytes = executor.engine.room_bytes(config);
         // Under a hard limit the client is dropped at that limit instead, as in Redis.
-        self.unsent_bytes_max = (if hard_bytes == 0 { UNSENT_BYTES_MAX } else { hard_bytes })
-            .min((room_bytes / 8).max(UNSENT_BYTES_MIN));
+        self.unsent_bytes_max = (if hard_bytes == 0 { UNSENT_BYTES_MAX } else { hard_bytes }).min(
+            (executor.engine.room_for_unsent_bytes(config, room_bytes) / 8).max(UNSENT_BYTES_MIN),
+        );
         let mut limit_bytes = if hard_bytes == 0 { usize::MAX } else { hard_bytes };
         if !self.session.client.is_spared() {
             limit_bytes = limit_bytes.min(config.clients_bytes_max());
