@@ -61,6 +61,7 @@ SHAPES = [
     Shape("counter", 700_000, 1, lambda _, n: f"SET {scattered(n, 6)}"),
     Shape("string of 100 B, with a TTL", 300_000, 1, lambda _, n: f"SET v{n:099} EX 99999"),
     Shape("string of 1,000 B", 60_000, 1, lambda _, n: f"SET v{n:0999}"),
+    Shape("string of 4 KiB", 20_000, 1, lambda _, n: f"SET v{n:04095}"),
     Shape("list of 5 short items", 250_000, 5, lambda _, n: f"RPUSH item:{scattered(n, 4)}"),
     Shape("list of 200 integers", 15_000, 200, lambda _, n: f"LPUSH {scattered(n, 8)}"),
     Shape("one list, per 14 B item", 1, 2_000_000, lambda e, _: f"RPUSH e:{e:012}"),
@@ -99,21 +100,27 @@ def warm_up(server: Server) -> None:
     server.run("DEL warm")
 
 
+def settled_bytes(server: Server) -> int:
+    """Without the empty pages that each server would give back in a few seconds."""
+    server.run("MEMORY PURGE")
+    return server.resident_bytes()
+
+
 def measure(bench: Bench, shape: Shape, commands: Path, product: Product) -> Figures:
     with Server(product, bench.data, load.NO_SAVES) as server:
         warm_up(server)
-        empty_bytes = server.resident_bytes()
+        empty_bytes = settled_bytes(server)
         with commands.open("rb") as file:
             pipe = [*server.tool("redis-cli"), "--pipe"]
             subprocess.run(pipe, stdin=file, stdout=subprocess.DEVNULL, check=True)
-        figures = {"built": server.resident_bytes()}
+        figures = {"built": settled_bytes(server)}
         server.run("SAVE")
         server.kill()
         server.start(load.NO_SAVES)
         if int(server.run("DBSIZE")) != shape.keys:
             raise RuntimeError(f"{product.name} lost keys")
         warm_up(server)
-        figures["loaded"] = server.resident_bytes()
+        figures["loaded"] = settled_bytes(server)
     return {name: (resident - empty_bytes) / shape.units() for name, resident in figures.items()}
 
 

@@ -5,6 +5,9 @@
 //! allocation: Header (12 bytes) | expiry (8, if it has room) | key | value
 //! value:      a string's bytes, a compact collection's bytes, or padding and a Value
 //! ```
+//!
+//! Bytes that just fill one of the allocator's sizes, as 4,096 do, would be pushed into the next by
+//! the key. They are *detached* into a block of their own, and the value is its address.
 
 use std::alloc::{self, Layout};
 use std::mem::ManuallyDrop;
@@ -21,6 +24,10 @@ pub const FLAT_BYTES_MAX: usize = CHUNK_BYTES;
 /// A value this long always has room for an expiry time, so that getting one never copies it.
 const EXPIRY_ROOM_BYTES_MIN: usize = 1024;
 
+/// Detaching costs a cache miss, so it has to save this much, which shorter values cannot.
+const DETACHING_GAIN_BYTES_MIN: usize = 48;
+const DETACHED_BYTES_MIN: usize = 256;
+
 const ALIGN: usize = 8;
 const TAG_SHIFT: u32 = 48;
 const PENDING: usize = 1;
@@ -33,9 +40,11 @@ const HAS_EXPIRY_ROOM: u32 = 8;
 /// Three bits with the [`Form`] of a compact collection, or zero.
 const FORM_SHIFT: u32 = 4;
 const FORM: u32 = 7 << FORM_SHIFT;
+const IS_DETACHED: u32 = 128;
 const USAGE_SHIFT: u32 = 8;
 
 const _: () = assert!(align_of::<Value>() <= ALIGN && usize::BITS == 64);
+const _: () = assert!(size_of::<Value>() < DETACHED_BYTES_MIN);
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -66,13 +75,52 @@ impl Header {
     /// The allocator's whole block, so that a value changes its length in place within it.
     #[inline]
     fn layout(self) -> Layout {
-        Layout::from_size_align(block_bytes(self.value_offset() + self.value_len as usize), ALIGN)
-            .expect("two 32-bit lengths fit")
+        let len = if self.is_detached() { size_of::<*mut u8>() } else { self.value_len as usize };
+        whole_block(self.value_offset() + len)
+    }
+
+    #[inline]
+    fn is_detached(self) -> bool {
+        self.meta & IS_DETACHED != 0
+    }
+
+    #[inline]
+    fn detached_layout(self) -> Option<Layout> {
+        self.is_detached().then(|| whole_block(self.value_len as usize))
+    }
+
+    #[inline]
+    fn heap_bytes(self) -> usize {
+        self.layout().size() + self.detached_layout().map_or(0, |layout| layout.size())
+    }
+
+    /// The same, with the value detached if that is worthwhile. A `Value` is too small for it.
+    #[inline]
+    fn fitted(self) -> Header {
+        let whole = Header { meta: self.meta & !IS_DETACHED, ..self };
+        let parted = Header { meta: self.meta | IS_DETACHED, ..self };
+        let is_worthwhile = self.value_len as usize >= DETACHED_BYTES_MIN
+            && parted.heap_bytes() + DETACHING_GAIN_BYTES_MIN <= whole.heap_bytes();
+        if is_worthwhile { parted } else { whole }
     }
 }
 
+#[inline]
+fn whole_block(bytes: usize) -> Layout {
+    Layout::from_size_align(block_bytes(bytes), ALIGN).expect("two 32-bit lengths fit")
+}
+
+/// # Safety
+/// `layout` is not empty.
+#[inline]
+unsafe fn allocate(layout: Layout) -> NonNull<u8> {
+    // SAFETY: the caller's contract.
+    NonNull::new(unsafe { alloc::alloc(layout) })
+        .unwrap_or_else(|| alloc::handle_alloc_error(layout))
+}
+
 /// Invariant: the address is a live allocation of `header.layout()` that this entry alone owns,
-/// with every part that the header announces initialised.
+/// with every part that the header announces initialised. So is a detached value's, of its layout.
 pub struct Entry(NonNull<u8>);
 
 // SAFETY: an entry owns bytes and a `Value`, as a `Box` of them would.
@@ -150,12 +198,11 @@ impl Entry {
             meta: (meta & !(HAS_EXPIRY | HAS_EXPIRY_ROOM)) | expiry_flags,
             key_len: key.len().try_into().expect("the protocol and the loader bound key lengths"),
             value_len: value_len as u32,
-        };
+        }
+        .fitted();
         // SAFETY: the layout is not empty, and each write stays inside the part it gives that field.
         unsafe {
-            let base = alloc::alloc(header.layout());
-            let base =
-                NonNull::new(base).unwrap_or_else(|| alloc::handle_alloc_error(header.layout()));
+            let base = allocate(header.layout());
             assert!(base.addr().get() & !ADDRESS == 0, "the allocator returned a wide address");
             base.cast().write(header);
             if let Some(expiry_ms) = expiry_ms {
@@ -166,7 +213,13 @@ impl Entry {
                 base.add(header.key_offset()).as_ptr(),
                 key.len(),
             );
-            ptr::copy_nonoverlapping(value, base.add(header.value_offset()).as_ptr(), copied_len);
+            let mut place = base.add(header.value_offset());
+            if let Some(layout) = header.detached_layout() {
+                let detached = allocate(layout);
+                place.cast().write_unaligned(detached);
+                place = detached;
+            }
+            ptr::copy_nonoverlapping(value, place.as_ptr(), copied_len);
             Entry(base)
         }
     }
@@ -182,9 +235,39 @@ impl Entry {
         unsafe { self.at(0).cast::<Header>().read() }
     }
 
+    /// Where the value's bytes are.
+    #[inline]
+    fn value_address(&self) -> *mut u8 {
+        let header = self.header();
+        let place = self.at(header.value_offset());
+        // SAFETY: IS_DETACHED means that an address stands there.
+        if header.is_detached() {
+            unsafe { place.cast::<*mut u8>().read_unaligned() }
+        } else {
+            place
+        }
+    }
+
+    /// # Safety
+    /// The entry is not used or dropped again.
+    #[inline]
+    unsafe fn free_blocks(&mut self) {
+        let header = self.header();
+        // SAFETY: the entry owns both, with these layouts.
+        unsafe {
+            if let Some(layout) = header.detached_layout() {
+                alloc::dealloc(self.value_address(), layout);
+            }
+            alloc::dealloc(self.at(0), header.layout());
+        }
+    }
+
     #[inline]
     fn set_meta(&mut self, meta: u32) {
-        debug_assert_eq!((meta ^ self.header().meta) & (HAS_EXPIRY_ROOM | HAS_OBJECT | FORM), 0);
+        debug_assert_eq!(
+            (meta ^ self.header().meta) & (HAS_EXPIRY_ROOM | HAS_OBJECT | FORM | IS_DETACHED),
+            0
+        );
         // SAFETY: `meta` is the header's first field, and callers keep the flags that shape the layout.
         unsafe { self.at(0).cast::<u32>().write(meta) }
     }
@@ -200,7 +283,7 @@ impl Entry {
     #[inline]
     fn bytes(&self) -> Option<&[u8]> {
         let header = self.header();
-        let (bytes, len) = (self.at(header.value_offset()), header.value_len as usize);
+        let (bytes, len) = (self.value_address(), header.value_len as usize);
         // SAFETY: without HAS_OBJECT these are initialised bytes that live as long as the entry.
         (header.meta & HAS_OBJECT == 0).then(|| unsafe { slice::from_raw_parts(bytes, len) })
     }
@@ -233,7 +316,7 @@ impl Entry {
     #[inline]
     pub(super) fn as_flat_mut(&mut self) -> Option<&mut [u8]> {
         let header = self.header();
-        let (bytes, len) = (self.at(header.value_offset()), header.value_len as usize);
+        let (bytes, len) = (self.value_address(), header.value_len as usize);
         // SAFETY: without HAS_OBJECT these are initialised bytes, borrowed exclusively.
         (header.meta & (HAS_OBJECT | FORM) == 0)
             .then(|| unsafe { slice::from_raw_parts_mut(bytes, len) })
@@ -245,16 +328,18 @@ impl Entry {
     pub(super) fn resize(&mut self, len: usize) -> &mut [u8] {
         let old = self.header();
         assert!(old.meta & HAS_OBJECT == 0 && len <= FLAT_BYTES_MAX);
-        let (new, old_len) = (Header { value_len: len as u32, ..old }, old.value_len as usize);
+        let (new, old_len) =
+            (Header { value_len: len as u32, ..old }.fitted(), old.value_len as usize);
+        let layouts = |header: Header| (header.layout(), header.detached_layout());
         // SAFETY: the value is plain bytes. Either way the block has the layout of the header that
         // it ends up with, and a new tail is zeroed before anything can read it.
         unsafe {
-            if len != old_len && new.layout() != old.layout() {
+            if len != old_len && layouts(new) != layouts(old) {
                 self.rebuild(None, self.expiry_ms(), len);
             } else {
                 self.at(0).cast::<Header>().write(new);
             }
-            let bytes = self.at(self.header().value_offset());
+            let bytes = self.value_address();
             if len > old_len {
                 bytes.add(old_len).write_bytes(0, len - old_len);
             }
@@ -298,12 +383,12 @@ impl Entry {
     unsafe fn rebuild(&mut self, key: Option<&[u8]>, expiry_ms: Option<i64>, len: usize) {
         let header = self.header();
         let marks = self.0.addr().get() & !ADDRESS;
-        let (value, kept) = (self.at(header.value_offset()), len.min(header.value_len as usize));
+        let (value, kept) = (self.value_address(), len.min(header.value_len as usize));
         // SAFETY: the value moves to the new block, and the old one is freed without dropping it.
         unsafe {
             let key = key.unwrap_or(self.key());
             let moved = Entry::assemble(header.meta, key, expiry_ms, value, kept, len);
-            alloc::dealloc(self.at(0), header.layout());
+            self.free_blocks();
             self.0 = ManuallyDrop::new(moved).0.map_addr(|address| address | marks);
         }
     }
@@ -337,7 +422,7 @@ impl Entry {
     /// Heap bytes of the key and its value.
     pub fn memory_usage(&self) -> usize {
         let outside = self.as_object().map_or(0, |value| value.as_ref().memory_usage());
-        self.header().layout().size() + outside
+        self.header().heap_bytes() + outside
     }
 
     /// Sixteen bits of the key's hash, read without touching the allocation.
@@ -399,13 +484,12 @@ impl Home for Entry {
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
-        let layout = self.header().layout();
-        // SAFETY: the entry owns the value and the block, and neither is used again.
+        // SAFETY: the entry owns the value and the blocks, and neither is used again.
         unsafe {
             if let Some(value) = self.as_object_mut() {
                 ptr::drop_in_place(value);
             }
-            alloc::dealloc(self.at(0), layout);
+            self.free_blocks();
         }
     }
 }
@@ -413,7 +497,10 @@ impl Drop for Entry {
 impl Movable for Entry {
     fn relocate(&mut self, mover: &mut Mover) {
         let header = self.header();
-        if mover.wants_moved(self.address(), header.layout().size()) {
+        let detached_bytes = header.detached_layout().map_or(0, |layout| layout.size());
+        if mover.wants_moved(self.address(), header.layout().size())
+            | mover.wants_moved(self.value_address(), detached_bytes)
+        {
             // SAFETY: the value keeps its length.
             unsafe { self.rebuild(None, self.expiry_ms(), header.value_len as usize) };
         }
@@ -435,7 +522,9 @@ mod tests {
 
     #[test]
     fn the_value_and_marks_survive_every_reshaping() {
-        for value in [vec![], vec![1; 100], vec![2; FLAT_BYTES_MAX + 1]] {
+        for value in
+            [vec![], vec![1; 100], vec![3; 512], vec![4; 4096], vec![2; FLAT_BYTES_MAX + 1]]
+        {
             let mut entry = Entry::text(b"odd", &value, None);
             entry.set_marks(0xfedc, true);
             entry.set_usage(0xab_cdef);
@@ -471,10 +560,21 @@ mod tests {
         for number in 1..=600 {
             Set::from_home(&mut entry).unwrap().insert((number + 1000).to_string().as_bytes());
             assert_eq!((entry.value().len(), entry.as_object().is_some()), (number, number > 512));
-            assert!(number > 512 || entry.memory_usage() == block_bytes(37 + 2 * number));
+            assert!(number > 512 || entry.memory_usage() <= block_bytes(37 + 2 * number));
         }
         assert_eq!((entry.key(), entry.expiry_ms()), (&b"a key of 16 byte"[..], Some(7)));
         assert_eq!((entry.tag(), entry.is_pending(), entry.usage()), (0xfedc, true, 0xab_cdef));
+    }
+
+    #[test]
+    fn a_value_that_fills_its_block_is_detached_and_keeps_its_bytes_as_it_grows() {
+        assert_eq!(Entry::text(b"key", &[0; 4096], None).memory_usage(), 4096 + 32);
+        let (mut entry, mut model) = (Entry::text(b"key", b"", None), Vec::new());
+        for len in (1..2200).chain((1..2200).rev()) {
+            model.resize(len, len as u8);
+            entry.resize(len)[len - 1] = model[len - 1];
+            assert_eq!(text_of(&entry), model);
+        }
     }
 
     #[test]
