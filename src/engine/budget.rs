@@ -7,8 +7,12 @@ use crate::store::keyspace::pending_free;
 use crate::types::chunk;
 
 const MARGIN_BYTES_MIN: usize = 32 << 20;
-/// However short memory is, a script or a transaction may take this much.
-const ALLOWANCE_BYTES_MIN: usize = 4 << 20;
+/// What has begun to write is stopped halfway only this far past the limit, or at twice the limit.
+const LAST_MARGIN_BYTES_MIN: usize = 160 << 20;
+/// However short memory is, it may take this much.
+const LAST_ROOM_BYTES_MIN: usize = 4 << 20;
+/// About what an empty server counts.
+const EMPTY_BYTES: usize = 4 << 20;
 
 /// Nothing is evicted while a command runs, so it may take memory this far past `limit`.
 pub(super) fn margin_bytes(limit: usize) -> usize {
@@ -72,6 +76,30 @@ impl Engine {
         self.memory_limit(config).map_or(room_bytes, |limit| room_bytes.min(left(limit)))
     }
 
+    /// Whether clients hold enough that waiting for them is likely to make room.
+    #[inline]
+    pub fn is_crowded(&self, config: &Config) -> bool {
+        self.memory_limit(config)
+            .is_some_and(|limit| clients::used_bytes() > margin_bytes(limit) / 2)
+    }
+
+    /// What a unit that cannot be refused any more may take. Stopping it leaves it half done, or
+    /// loses its reply, which is better only than the server's being killed.
+    #[inline]
+    pub fn last_room_bytes(&self, config: &Config) -> usize {
+        let Some(limit) = self.memory_limit(config) else { return usize::MAX };
+        let by_limit = limit.saturating_add(limit.max(LAST_MARGIN_BYTES_MIN));
+        let by_host =
+            (crate::host::memory_limit_bytes() / 8 * 7).saturating_sub(memory::used_bytes());
+        by_limit.saturating_sub(self.counted_bytes()).min(by_host).max(LAST_ROOM_BYTES_MIN)
+    }
+
+    /// The longest argument that a server could hold if it evicted every key.
+    pub fn argument_bytes_max(&self, config: &Config) -> usize {
+        let of_limit = |limit: usize| limit.saturating_sub(EMPTY_BYTES).max(limit / 2);
+        self.memory_limit(config).map_or(usize::MAX, of_limit)
+    }
+
     /// Whether a running command may take `bytes` more.
     pub fn can_take(&self, config: &Config, bytes: usize) -> bool {
         let bytes_max = self.memory_bytes_max(config);
@@ -97,12 +125,12 @@ pub struct Allowance {
 impl Context<'_> {
     /// `admitted_bytes` is the size of the queued requests, for which room has been made already.
     pub fn allowance(&self, admitted_bytes: usize) -> Allowance {
-        let room_bytes = self.engine.room_bytes(self.config);
+        let room_bytes = self.engine.last_room_bytes(self.config);
         if room_bytes == usize::MAX || self.must_obey() {
             return Allowance { bytes: usize::MAX, counted_bytes_max: usize::MAX };
         }
         // They are stored, and then logged.
-        let bytes = room_bytes.max(ALLOWANCE_BYTES_MIN).saturating_add(4 * admitted_bytes);
+        let bytes = room_bytes.saturating_add(4 * admitted_bytes);
         Allowance { bytes, counted_bytes_max: self.engine.counted_bytes().saturating_add(bytes) }
     }
 

@@ -80,6 +80,7 @@ impl DataContext<'_, '_> {
         if bytes <= UNCHECKED_BYTES_MAX
             || self.must_obey()
             || self.engine.can_take(self.config, bytes)
+            || (!self.can_wait() && bytes <= self.engine.last_room_bytes(self.config))
         {
             return Ok(());
         } else if self.can_wait() {

@@ -122,6 +122,7 @@ impl Executor {
     ) -> Step {
         self.refresh_config();
         let reply_start = reply.bytes.len();
+        reply.bound.is_read = request.command.is_ok_and(|it| it.flags.contains(Flags::READONLY));
         let step =
             self.dispatch(session, reply, request, args, raw, host).unwrap_or_else(|error| {
                 self.refuse(session, reply, request, error);
@@ -130,7 +131,12 @@ impl Executor {
         if session.long_value.is_some() && !matches!(step, Step::Later) {
             session.long_value = None;
         }
-        if reply.overflow.is_some() {
+        let waits_since_ms = session.read_waits_since_ms.take();
+        if reply.overflow == Some(Overflow::Wait) {
+            reply.discard_from(reply_start);
+            session.read_waits_since_ms = waits_since_ms.or(Some(self.now_ms()));
+            return Step::Later;
+        } else if reply.overflow.is_some() {
             self.drop_overflowed(session, reply, reply_start, request);
         }
         if session.replies != Replies::On && !matches!(step, Step::Later) {

@@ -73,6 +73,8 @@ pub struct Session {
     pub lacks_memory: bool,
     /// What the next command has asked to be made free, before it runs again.
     pub(super) awaited_bytes: usize,
+    /// Since when the next command has found no room for its reply.
+    pub read_waits_since_ms: Option<i64>,
     pub watched: Vec<DbKey>,
     watched_bytes: usize,
     /// Set, by any thread, when a watched key changes.
@@ -122,6 +124,7 @@ impl Session {
             long_value: None,
             lacks_memory: false,
             awaited_bytes: 0,
+            read_waits_since_ms: None,
             watched: Vec::new(),
             watched_bytes: 0,
             watch_broken: Arc::default(),

@@ -14,6 +14,8 @@ const UNSENT_BYTES_MAX: usize = 16 << 20;
 /// However short memory is, a client may have this much unsent, and a reply may be this long.
 const UNSENT_BYTES_MIN: usize = 64 << 10;
 const REPLY_ROOM_BYTES_MIN: usize = 1 << 20;
+/// A large read waits this long for other clients to take their replies. Then the largest may go.
+const READ_WAIT_MS_MAX: i64 = 3000;
 /// An idle connection's buffers shrink to this.
 const IDLE_BUFFER_BYTES_MAX: usize = 1024;
 /// A buffer that one large request or reply has stretched past this is not kept.
@@ -47,10 +49,21 @@ impl Connection {
         if !self.session.client.is_spared() {
             limit_bytes = limit_bytes.min(config.clients_bytes_max());
         }
-        let reply = &mut self.output.reply;
-        reply.bound = Bound {
+        let engine = &executor.engine;
+        let is_patient = |since_ms| executor.now_ms() - since_ms < READ_WAIT_MS_MAX;
+        let waits =
+            engine.is_crowded(config) && self.session.read_waits_since_ms.is_none_or(is_patient);
+        let after = |bytes: usize| self.output.reply.bytes.len().saturating_add(bytes);
+        self.output.reply.bound = Bound {
             limit_bytes: limit_bytes.saturating_sub(self.output.sending_bytes.unwrap_or(0)),
-            room_bytes: reply.bytes.len().saturating_add(room_bytes.max(REPLY_ROOM_BYTES_MIN)),
+            room_bytes: after(engine.last_room_bytes(config)),
+            is_read: false,
+            read_room_bytes: after(room_bytes.max(REPLY_ROOM_BYTES_MIN)),
+            read_wait_bytes: if waits {
+                after(room_bytes.max(UNSENT_BYTES_MIN))
+            } else {
+                usize::MAX
+            },
         };
     }
 

@@ -77,7 +77,7 @@ impl Connection {
         self.output.reply.bound = Bound::default();
         if self.pause == Pause::NeedsInput
             && self.unread_bytes() >= PARTIAL_BYTES_MIN
-            && self.session.long_value.is_none()
+            && self.may_consider_upload()
             && !(self.broken || self.session.closing)
         {
             self.consider_upload(executor);

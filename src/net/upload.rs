@@ -15,22 +15,28 @@ const STAND_IN_BYTES: usize = 128;
 const ARGS_MAX: usize = 8;
 
 impl Connection {
+    /// A request has one long value at most, but one that is refused may have more to skip.
+    #[inline]
+    pub fn may_consider_upload(&self) -> bool {
+        let is_refused = |value: &LongValue| matches!(value, LongValue::Refused);
+        self.upload_bytes_left == 0 && self.session.long_value.as_deref().is_none_or(is_refused)
+    }
+
     /// Looks at the argument that the next request is waiting for.
     #[cold]
     pub fn consider_upload(&mut self, executor: &Executor) {
         let request = &self.input[self.consumed..];
         let Some(bulk) = self.parser.partial_bulk(request) else { return };
-        let is_hopeless = bulk.len > executor.engine.memory_bytes_max(&executor.config);
+        let is_hopeless = self.session.long_value.is_some()
+            || bulk.len > executor.engine.argument_bytes_max(&executor.config);
         if bulk.len < LONG_INPUT_BYTES || !(STAND_IN_BYTES..bulk.len).contains(&bulk.received) {
             return;
         }
         let takes_long_value = bulk
             .leading_args(request, ARGS_MAX)
             .is_some_and(|(args, count)| executor.takes_long_value(&self.session, &args, count));
-        if takes_long_value {
+        if takes_long_value || is_hopeless {
             self.begin_upload(bulk, is_hopeless);
-        } else if is_hopeless {
-            self.close_for(Excess::Input, executor);
         }
     }
 

@@ -12,6 +12,8 @@ use super::vm::{Handle, TOP, Vm};
 /// Scripts that only EVAL cached may take this fraction of the memory limit. Past it they are all
 /// forgotten, so that a client which builds a new script for each call cannot fill the heap.
 const UNPINNED_SHARE_DIVISOR: usize = 16;
+/// They take no more of `maxmemory` either, where they would cost keys, or of this if it is less.
+const SHARED_BYTES_MIN: usize = 16 << 20;
 /// Roughly what a compiled script takes beyond its source and as much again for its code.
 const SCRIPT_OVERHEAD_BYTES: usize = 512;
 
@@ -64,7 +66,7 @@ impl ScriptCache {
         &mut self,
         source: &[u8],
         pinned: bool,
-        memory_bytes_max: usize,
+        (memory_bytes_max, maxmemory): (usize, usize),
     ) -> Result<(Digest, Script), Rejection> {
         let digest = digest_of(source);
         if let Some(script) = self.scripts.get_mut(&digest) {
@@ -72,7 +74,9 @@ impl ScriptCache {
             return Ok((digest, *script));
         }
         let (flags, code) = parse_script(source)?;
-        if self.unpinned_bytes > memory_bytes_max / UNPINNED_SHARE_DIVISOR {
+        let shared_bytes =
+            if maxmemory == 0 { usize::MAX } else { maxmemory.max(SHARED_BYTES_MIN) };
+        if self.unpinned_bytes > memory_bytes_max.min(shared_bytes) / UNPINNED_SHARE_DIVISOR {
             self.forget_unpinned();
         }
         let kept = self.vm.manage_within(memory_bytes_max, |lua| {

@@ -279,7 +279,7 @@ mod tests {
         for (limit_bytes, overflow, kept) in
             [(50_000, Overflow::Limit, 0), (usize::MAX, Overflow::Room, 100_000)]
         {
-            let bound = Bound { limit_bytes, room_bytes: 10_000 };
+            let bound = Bound { limit_bytes, room_bytes: 10_000, ..Bound::default() };
             let mut reply = Reply { bound, ..Reply::default() };
             reply.bulks(std::iter::repeat_n([7; 100_000], 10));
             assert_eq!(reply.overflow, Some(overflow));

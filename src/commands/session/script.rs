@@ -94,9 +94,7 @@ fn eval(cx: &mut Context, args: Args, source: Source, read_only: bool) -> Comman
     cx.engine.scripts.with_cache(|cache| {
         let (digest, script) = match named {
             Some(digest) => (digest, cache.get(&digest).ok_or(NO_SCRIPT)?),
-            None => {
-                cache.load(args[1], false, cx.config.script_memory_limit).map_err(Error::new)?
-            }
+            None => cache.load(args[1], false, memory_limits(cx)).map_err(Error::new)?,
         };
         let invocation = Invocation {
             dialect: Dialect::Script,
@@ -109,9 +107,13 @@ fn eval(cx: &mut Context, args: Args, source: Source, read_only: bool) -> Comman
     })
 }
 
+fn memory_limits(cx: &Context) -> (usize, usize) {
+    (cx.config.script_memory_limit, cx.config.maxmemory as usize)
+}
+
 fn load(cx: &mut Context, args: Args) -> CommandResult {
-    let memory_bytes_max = cx.config.script_memory_limit;
-    let loaded = cx.engine.scripts.with_cache(|cache| cache.load(args[2], true, memory_bytes_max));
+    let limits = memory_limits(cx);
+    let loaded = cx.engine.scripts.with_cache(|cache| cache.load(args[2], true, limits));
     let (digest, _) = loaded.map_err(Error::new)?;
     cx.reply.bulk(digest);
     Ok(())

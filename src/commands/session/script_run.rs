@@ -82,7 +82,7 @@ pub fn run(
     let heap_bytes =
         usage.script_heap_bytes.load(Relaxed) + usage.function_heap_bytes.load(Relaxed);
     let memory_bytes_max = limit_bytes.min(heap_bytes.saturating_add(allowance.bytes));
-    let bound = Bound { limit_bytes, room_bytes: allowance.bytes };
+    let bound = Bound { limit_bytes, room_bytes: allowance.bytes, ..Bound::default() };
     let mut run = Run {
         invocation,
         permissions,

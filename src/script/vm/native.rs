@@ -9,7 +9,7 @@ use mlua_sys as ffi;
 use super::{Frame, Index, Registered, SOURCE_BYTES_MAX, TOP, Value};
 
 const INSTRUCTIONS_PER_POLL: c_int = 10_000;
-const OUT_OF_MEMORY: &str = "not enough memory (script-memory-limit)";
+const OUT_OF_MEMORY: &str = "not enough memory (script-memory-limit or maxmemory)";
 
 /// An error on its way to Lua.
 #[derive(Debug)]

@@ -99,18 +99,50 @@ fn maxmemory_bounds_a_request_that_has_no_other_limit() {
     assert!(client.call(&["EVAL", "return #string.rep('x', 3e8)", "0"]).is_error());
     let copy = "for i = 1, 300 do redis.call('COPY', 'large', i) end";
     assert!(client.call(&["EVAL", copy, "0"]).error().starts_with("OOM"));
-    assert!(client.run("DBSIZE").int() < 50);
-    assert!(peak_resident_bytes(&server) < 150 * MB);
+    assert!(client.run("DBSIZE").int() < 180);
+    assert!(peak_resident_bytes(&server) < 290 * MB);
 }
 
 #[test]
-fn a_transaction_that_multiplies_data_stops_at_the_margin() {
+fn a_transaction_that_multiplies_data_is_stopped_as_a_last_resort() {
     let (_server, mut client) = start(&["--maxmemory", "8mb"]);
     client.ok("MULTI");
     client.run_all((0..600).map(|n| format!("SETRANGE k{n} 500000 x")));
     let replies = client.run("EXEC");
     assert!(replies.items()[0] == 500_001 && replies.items()[599].error().starts_with("OOM"));
-    assert!(client.info_int("used_memory_peak") < 50 * MB);
+    assert!(client.info_int("used_memory_peak") < 180 * MB);
+}
+
+#[test]
+fn what_has_begun_to_write_in_a_full_cache_runs_to_its_end() {
+    let (_server, mut client) = start(&[&CACHE[..], &["--appendonly", "yes"]].concat());
+    fill(&mut client, "k", 20_000, 1000);
+    let replies = client.run_all(["MULTI", "DECR from", "SETBIT b 320000000 1", "INCR to", "EXEC"]);
+    assert_eq!(replies[4].items().iter().map(|reply| reply.int()).collect::<Vec<_>>(), [-1, 0, 1]);
+    let script = "for i = 1, 200 do redis.call('SET', i, string.rep('y', 100000)) end return 1";
+    assert_eq!(client.call(&["EVAL", script, "0"]), 1);
+}
+
+#[test]
+fn a_pop_that_is_larger_than_the_margin_is_answered() {
+    let (_server, mut client) = start(&["--maxmemory", "50mb"]);
+    let item = "v".repeat(100_000);
+    client.pipeline((0..400).map(|_| ["RPUSH", "list", &item]));
+    assert_eq!(client.run("LPOP list 400").items().len(), 400);
+}
+
+#[test]
+fn clients_that_read_a_large_value_take_turns() {
+    let (server, mut client) = start(&["--maxmemory", "16mb"]);
+    set_megabytes(&mut client, "large", 8);
+    let mut readers: Vec<_> = (0..16).map(|_| server.client()).collect();
+    readers.iter_mut().for_each(|reader| reader.send("GET large"));
+    std::thread::scope(|scope| {
+        for reader in &mut readers {
+            scope.spawn(|| assert_eq!(reader.read().bytes().len(), 8 << 20));
+        }
+    });
+    assert_eq!(client.info_int("evicted_clients"), 0);
 }
 
 #[test]

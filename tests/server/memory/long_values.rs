@@ -49,10 +49,13 @@ fn every_form_stores_and_logs_the_whole_value() {
 fn a_value_that_can_never_fit_is_skipped_and_evicts_nothing() {
     let (server, mut client) = start(&["--maxmemory", "16mb", "--maxmemory-policy", "allkeys-lru"]);
     fill(&mut client, "k", 1000, 200);
-    let value = vec![b'v'; 64 << 20];
+    let value = vec![b'v'; 40 << 20];
     let growth = peak_growth(&server, || {
         assert!(client.call(&[b"SET", &b"k"[..], &value]).error().starts_with("OOM"));
-        assert!(server.client().try_call(&[b"RPUSH", &b"list"[..], &value]).is_err());
+        assert!(client.call(&[b"RPUSH", &b"list"[..], &value, &value]).error().starts_with("OOM"));
+        client.ok("MULTI");
+        assert!(client.call(&[b"SET", &b"k"[..], &value[..15 << 20]]).error().starts_with("OOM"));
+        assert!(client.run("EXEC").error().starts_with("EXECABORT"));
     });
     assert!(growth < 30 * MB, "{growth}");
     assert_eq!(client.run("DBSIZE"), 1000);

@@ -10,6 +10,7 @@ mod slack;
 use crate::support::{Client, Server};
 
 const MB: i64 = 1 << 20;
+const CACHE: [&str; 4] = ["--maxmemory", "16mb", "--maxmemory-policy", "allkeys-lru"];
 
 fn start(args: &[&str]) -> (Server, Client) {
     let server = Server::start(&[&["--save", "", "--threads", "2"], args].concat());

@@ -3,8 +3,6 @@
 use super::*;
 use crate::support::{encode, wait_until};
 
-const CACHE: [&str; 4] = ["--maxmemory", "16mb", "--maxmemory-policy", "allkeys-lru"];
-
 #[test]
 fn eviction_keeps_pace_with_large_batches() {
     for appendonly in ["no", "yes"] {
@@ -94,4 +92,14 @@ fn volatile_policies_find_every_one_of_a_few_keys_with_a_ttl() {
     client.ok("CONFIG SET maxmemory 1");
     wait_until("nothing is left to evict", || client.run("SET k99 v").is_error());
     assert_eq!((client.info_int("evicted_keys"), client.run("DBSIZE").int()), (50, 99_950));
+}
+
+#[test]
+fn scripts_that_run_once_cost_no_keys() {
+    let (_server, mut client) = start(&CACHE);
+    fill(&mut client, "k", 5000, 1000);
+    let text = "a".repeat(10_000);
+    let evals = (0..1500).map(|n| ["EVAL".into(), format!("return #'{text}{n}'"), "0".into()]);
+    assert!(!client.pipeline(evals).iter().any(|reply| reply.is_error()));
+    assert_eq!(client.info_int("evicted_keys"), 0);
 }
