@@ -58,18 +58,18 @@ def event(element: int, number: int) -> str:
 
 
 SHAPES = [
-    Shape("counter", 700_000, 1, lambda _, n: f"SET {scattered(n, 6)}"),
+    Shape("counter", 1_000_000, 1, lambda _, n: f"SET {scattered(n, 6)}"),
     Shape("string of 100 B, with a TTL", 300_000, 1, lambda _, n: f"SET v{n:099} EX 99999"),
     Shape("string of 1,000 B", 60_000, 1, lambda _, n: f"SET v{n:0999}"),
     Shape("string of 4 KiB", 20_000, 1, lambda _, n: f"SET v{n:04095}"),
-    Shape("list of 5 short items", 250_000, 5, lambda _, n: f"RPUSH item:{scattered(n, 4)}"),
+    Shape("list of 5 short items", 500_000, 5, lambda _, n: f"RPUSH item:{scattered(n, 4)}"),
     Shape("list of 200 integers", 15_000, 200, lambda _, n: f"LPUSH {scattered(n, 8)}"),
     Shape("one list, per 14 B item", 1, 2_000_000, lambda e, _: f"RPUSH e:{e:012}"),
-    Shape("set of 20 integers", 150_000, 20, lambda _, n: f"SADD {scattered(n, 6)}"),
-    Shape("set of 10 short members", 150_000, 10, lambda _, n: f"SADD tag:{scattered(n, 4)}"),
+    Shape("set of 20 integers", 300_000, 20, lambda _, n: f"SADD {scattered(n, 6)}"),
+    Shape("set of 10 short members", 300_000, 10, lambda _, n: f"SADD tag:{scattered(n, 4)}"),
     Shape("one set, per 14 B member", 1, 2_000_000, lambda e, _: f"SADD e:{e:012}"),
     Shape(
-        "hash of 8 short fields", 150_000, 8, lambda e, n: f"HSET field:{e} value:{scattered(n, 6)}"
+        "hash of 8 short fields", 300_000, 8, lambda e, n: f"HSET field:{e} value:{scattered(n, 6)}"
     ),
     Shape("hash of 300 fields", 5_000, 300, lambda e, n: f"HSET field:{e} value:{scattered(n, 6)}"),
     Shape(
@@ -77,7 +77,7 @@ SHAPES = [
     ),
     Shape(
         "sorted set of 10 short members",
-        150_000,
+        300_000,
         10,
         lambda _, n: f"ZADD {scattered(n, 4)} m:{scattered(n, 5)}",
     ),

@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! pointer:    tag (16 bits) | address (48 bits, 8-aligned; bit 0: a snapshot still needs it)
-//! allocation: Header (12 bytes) | expiry (8, if it has room) | key | value
+//! allocation: meta (4 bytes) | lengths (4) | expiry (8, if it has room) | key | value
+//! lengths:    the key's (15 bits) | the value's (17). A longer key follows its length (4 bytes)
 //! value:      a string's bytes, a compact collection's bytes, or padding and a Value
 //! ```
 //!
@@ -28,6 +29,11 @@ const EXPIRY_ROOM_BYTES_MIN: usize = 1024;
 const DETACHING_GAIN_BYTES_MIN: usize = 48;
 const DETACHED_BYTES_MIN: usize = 256;
 
+const HEADER_BYTES: usize = 8;
+const VALUE_LEN_BITS: u32 = 17;
+/// Stands for this length and any greater one.
+const LONG_KEY_LEN: u32 = u32::MAX >> VALUE_LEN_BITS;
+
 const ALIGN: usize = 8;
 const TAG_SHIFT: u32 = 48;
 const PENDING: usize = 1;
@@ -45,9 +51,9 @@ const USAGE_SHIFT: u32 = 8;
 
 const _: () = assert!(align_of::<Value>() <= ALIGN && usize::BITS == 64);
 const _: () = assert!(size_of::<Value>() < DETACHED_BYTES_MIN);
+const _: () = assert!(FLAT_BYTES_MAX < 1 << VALUE_LEN_BITS);
 
 #[derive(Clone, Copy)]
-#[repr(C)]
 struct Header {
     /// Flags in the low byte; the eviction policy's 24 bits above them.
     meta: u32,
@@ -56,9 +62,46 @@ struct Header {
 }
 
 impl Header {
+    /// # Safety
+    /// `base` is an entry's allocation.
+    #[inline]
+    unsafe fn read(base: *const u8) -> Header {
+        // SAFETY: every allocation starts with two aligned words, and has what they announce.
+        unsafe {
+            let [meta, lengths] = base.cast::<[u32; 2]>().read();
+            let (key_len, value_len) = (lengths >> VALUE_LEN_BITS, lengths % (1 << VALUE_LEN_BITS));
+            let mut header = Header { meta, key_len, value_len };
+            if key_len == LONG_KEY_LEN {
+                std::hint::cold_path();
+                header.key_len = base.add(header.expiry_end()).cast::<u32>().read();
+            }
+            header
+        }
+    }
+
+    /// # Safety
+    /// `base` is an allocation of this header's layout.
+    #[inline]
+    unsafe fn write(self, base: *mut u8) {
+        assert!(self.value_len as usize <= FLAT_BYTES_MAX);
+        let lengths = (self.key_len.min(LONG_KEY_LEN) << VALUE_LEN_BITS) | self.value_len;
+        // SAFETY: the layout has aligned room for both.
+        unsafe {
+            base.cast::<[u32; 2]>().write([self.meta, lengths]);
+            if self.key_len >= LONG_KEY_LEN {
+                base.add(self.expiry_end()).cast::<u32>().write(self.key_len);
+            }
+        }
+    }
+
+    #[inline]
+    fn expiry_end(self) -> usize {
+        HEADER_BYTES + if self.meta & HAS_EXPIRY_ROOM != 0 { size_of::<i64>() } else { 0 }
+    }
+
     #[inline]
     fn key_offset(self) -> usize {
-        size_of::<Header>() + if self.meta & HAS_EXPIRY_ROOM != 0 { size_of::<i64>() } else { 0 }
+        self.expiry_end() + if self.key_len >= LONG_KEY_LEN { size_of::<u32>() } else { 0 }
     }
 
     #[inline]
@@ -204,9 +247,9 @@ impl Entry {
         unsafe {
             let base = allocate(header.layout());
             assert!(base.addr().get() & !ADDRESS == 0, "the allocator returned a wide address");
-            base.cast().write(header);
+            header.write(base.as_ptr());
             if let Some(expiry_ms) = expiry_ms {
-                base.add(size_of::<Header>()).cast().write_unaligned(expiry_ms);
+                base.add(HEADER_BYTES).cast().write_unaligned(expiry_ms);
             }
             ptr::copy_nonoverlapping(
                 key.as_ptr(),
@@ -231,8 +274,8 @@ impl Entry {
 
     #[inline]
     fn header(&self) -> Header {
-        // SAFETY: every allocation starts with an aligned header.
-        unsafe { self.at(0).cast::<Header>().read() }
+        // SAFETY: it is this entry's allocation.
+        unsafe { Header::read(self.at(0)) }
     }
 
     /// Where the value's bytes are.
@@ -337,7 +380,7 @@ impl Entry {
             if len != old_len && layouts(new) != layouts(old) {
                 self.rebuild(None, self.expiry_ms(), len);
             } else {
-                self.at(0).cast::<Header>().write(new);
+                new.write(self.at(0));
             }
             let bytes = self.value_address();
             if len > old_len {
@@ -351,7 +394,7 @@ impl Entry {
     pub fn expiry_ms(&self) -> Option<i64> {
         // SAFETY: HAS_EXPIRY means the time follows the header.
         (self.header().meta & HAS_EXPIRY != 0)
-            .then(|| unsafe { self.at(size_of::<Header>()).cast::<i64>().read_unaligned() })
+            .then(|| unsafe { self.at(HEADER_BYTES).cast::<i64>().read_unaligned() })
     }
 
     #[inline]
@@ -361,7 +404,7 @@ impl Entry {
             None => self.set_meta(meta & !HAS_EXPIRY),
             Some(at) if meta & HAS_EXPIRY_ROOM != 0 => {
                 // SAFETY: HAS_EXPIRY_ROOM means eight bytes for this follow the header.
-                unsafe { self.at(size_of::<Header>()).cast::<i64>().write_unaligned(at) };
+                unsafe { self.at(HEADER_BYTES).cast::<i64>().write_unaligned(at) };
                 self.set_meta(meta | HAS_EXPIRY);
             }
             // SAFETY: the value keeps its length.
@@ -532,8 +575,11 @@ mod tests {
                 entry.set_expiry_ms(expiry_ms);
                 assert_eq!((entry.key(), entry.expiry_ms()), (&b"odd"[..], expiry_ms));
             }
-            let entry = entry.with_key(b"a longer key");
-            assert_eq!((entry.key(), text_of(&entry)), (&b"a longer key"[..], value));
+            for key in [12, 32_766, 32_767, 32_768, 200_000, 0].map(|len| vec![b'k'; len]) {
+                entry = entry.with_key(&key);
+                assert!(entry.key() == key && text_of(&entry) == value);
+                assert_eq!(entry.expiry_ms(), Some(i64::MAX));
+            }
             assert_eq!((entry.tag(), entry.is_pending(), entry.usage()), (0xfedc, true, 0xab_cdef));
         }
     }
@@ -560,7 +606,7 @@ mod tests {
         for number in 1..=600 {
             Set::from_home(&mut entry).unwrap().insert((number + 1000).to_string().as_bytes());
             assert_eq!((entry.value().len(), entry.as_object().is_some()), (number, number > 512));
-            assert!(number > 512 || entry.memory_usage() <= block_bytes(37 + 2 * number));
+            assert!(number > 512 || entry.memory_usage() <= block_bytes(33 + 2 * number));
         }
         assert_eq!((entry.key(), entry.expiry_ms()), (&b"a key of 16 byte"[..], Some(7)));
         assert_eq!((entry.tag(), entry.is_pending(), entry.usage()), (0xfedc, true, 0xab_cdef));
