@@ -11,7 +11,7 @@ use crate::config::{Config, IoBackend, LogLevel};
 use crate::host;
 use crate::io::{Backend, SystemDisk};
 use crate::net::{self, Listener};
-use crate::services::Services;
+use crate::services::{Services, metrics};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const USAGE: &str = "\
@@ -98,6 +98,7 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     let backend = net::spawn_workers(engine, &admin, &services.tls, listeners, use_uring)?;
     services.network_backend.get_or_init(|| backend);
     log::info!("Running {} workers on {backend}, port={}", config.threads, config.port);
+    start_metrics(&services, &config)?;
     let dump = services.recover(&admin)?;
     host::write_pidfile(&config);
     services.jobs.start_scheduler()?;
@@ -105,6 +106,28 @@ fn start(config: Config) -> Result<(), Box<dyn Error>> {
     engine.standing.set_loading(false);
     log::info!("Ready to accept connections");
     host::notify_ready();
+    Ok(())
+}
+
+fn start_metrics(services: &Arc<Services>, config: &Config) -> Result<(), Box<dyn Error>> {
+    if config.metrics_port == 0 {
+        return Ok(());
+    }
+    let only_metrics =
+        Config { port: config.metrics_port, tls_port: 0, unixsocket: None, ..config.clone() };
+    let listeners =
+        Listener::open_all(&only_metrics).map_err(|why| format!("metrics-port: {why}"))?;
+    let listeners = listeners.into_iter().map(Listener::into_tcp).collect();
+    let shared = Arc::clone(services);
+    // Called directly, so that neither ACLs nor `rename-command` apply and no counter moves.
+    let info = move || {
+        shared.engine.atomically(|cx| match commands::info(cx, &shared, &[b"INFO"]) {
+            Ok(()) => String::from_utf8_lossy(&cx.reply.bytes).into_owned(),
+            Err(_) => String::new(),
+        })
+    };
+    metrics::start(listeners, &services.engine, &services.aof, info)?;
+    log::info!("Serving metrics, port={}", config.metrics_port);
     Ok(())
 }
 

@@ -8,7 +8,7 @@ mod session;
 use std::sync::LazyLock;
 
 use crate::engine::Commands;
-pub use admin::bind;
+pub use admin::{bind, info};
 
 /// Every command. The administrative ones also need [`bind`].
 pub fn all() -> &'static Commands {

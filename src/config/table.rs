@@ -95,6 +95,8 @@ directives! {
     bind: Vec<BindAddress> = default_bind(), Own, Fixed;
     /// TCP port. 0 turns plain TCP off.
     port: u16 = 6379, PORT, Fixed;
+    /// TCP port for `/metrics`, `/healthz` and `/readyz`, on the addresses of `bind`. 0 turns it off.
+    metrics_port: u16 = 0, PORT, Fixed;
     /// Length of the queue of connections not yet accepted.
     tcp_backlog: i32 = 511, Integer(0, INT), Fixed;
     /// Seconds of silence before TCP keep-alive probes. 0 turns them off.

@@ -8,11 +8,15 @@ use crate::config::Config;
 const RESERVED_FOR_FILES: u64 = 32;
 /// A worker's ring or poller and its doorbell, with room to spare.
 const RESERVED_PER_WORKER: u64 = 4;
+/// What `metrics-port` serves at once, beside `maxclients`.
+pub const METRICS_CONNECTIONS_MAX: usize = 16;
 
 /// Raises the descriptor limit to fit `maxclients`, and returns how many of them do fit.
 pub fn fit_clients(config: &Config) -> usize {
     let workers = if config.threads == 0 { super::default_threads() } else { config.threads };
-    let reserved = RESERVED_FOR_FILES + RESERVED_PER_WORKER * workers as u64;
+    let metrics =
+        if config.metrics_port == 0 { 0 } else { METRICS_CONNECTIONS_MAX + config.bind.len() };
+    let reserved = RESERVED_FOR_FILES + RESERVED_PER_WORKER * workers as u64 + metrics as u64;
     let needed = config.maxclients as u64 + reserved;
     let limit = getrlimit(Resource::Nofile);
     let (soft, hard) = (limit.current.unwrap_or(u64::MAX), limit.maximum.unwrap_or(u64::MAX));

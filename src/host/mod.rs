@@ -17,7 +17,7 @@ use crate::config::ConfigError;
 
 pub use cgroup::{has_cpu_quota, memory_limit_bytes};
 pub use cpus::{allowed_cpus, default_threads};
-pub use descriptors::fit_clients;
+pub use descriptors::{METRICS_CONNECTIONS_MAX, fit_clients};
 pub use files::replace_file;
 pub use logger::follow_config;
 pub use process::write_pidfile;

@@ -57,6 +57,10 @@ impl Listener {
         Ok(listeners)
     }
 
+    pub fn into_tcp(self) -> std::net::TcpListener {
+        self.socket.into()
+    }
+
     /// Sends a new connection to a worker, or tells it why not.
     pub(super) fn admit(&self, socket: Socket, crew: &Crew, config: &Config) {
         let address = match &self.unix_path {

@@ -1,8 +1,9 @@
-//! What runs beside the workers: recovery, saves and rewrites, replication and shutdown.
+//! What runs beside the workers: recovery, saves and rewrites, replication, metrics and shutdown.
 //!
 //! Each is handed the parts that it uses. Only this file knows them all.
 
 pub mod jobs;
+pub mod metrics;
 pub mod recovery;
 pub mod replication;
 pub mod shutdown;

@@ -1,9 +1,10 @@
-//! Data on disk: the log, snapshots, files from and for Redis, and the tools that work on them.
+//! Data on disk: the log, snapshots, files from and for Redis, the tools, and deployment.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod aof;
+mod deployment;
 mod interchange;
 mod persistence;
 mod tools;

@@ -36,7 +36,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Keyspace", true, keyspace),
 ];
 
-fn info(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandResult {
+pub fn info(cx: &mut Context, services: &Arc<Services>, args: Args) -> CommandResult {
     let asked = |name: &str| args[1..].iter().any(|arg| is(arg, name));
     let (wants_all, wants_default) =
         (asked("all") || asked("everything"), args.len() == 1 || asked("default"));

@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use crate::engine::Admin;
 use crate::services::Services;
+pub use info::info;
 
 pub const FAMILIES: &[&[prelude::Command]] = &[
     config::COMMANDS,
