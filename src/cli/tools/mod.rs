@@ -11,6 +11,8 @@ mod log_files;
 mod moment;
 mod new_file;
 mod rdb_cost;
+#[cfg(test)]
+mod reference;
 mod remains;
 mod restore;
 mod salvage;

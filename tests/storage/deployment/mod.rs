@@ -1,13 +1,20 @@
 //! What surrounds a running server: its metrics and probes, its package and its seccomp profile.
 
 mod metrics;
+mod package;
 mod probes;
+mod seccomp;
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::net::TcpStream;
+use std::path::PathBuf;
 
 use crate::support::{Builder, PATIENCE, Port, Server, wait_until};
+
+fn packaged(name: &str) -> PathBuf {
+    [env!("CARGO_MANIFEST_DIR"), "packaging", name].iter().collect()
+}
 
 /// A server with `metrics-port`.
 struct Watched {
