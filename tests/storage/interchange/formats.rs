@@ -101,6 +101,6 @@ fn valkey_81_loads_as_one_compressed_stream() {
         }
         let cut = dir_with_rdb(&file[..file.len() - 2]);
         assert!(Server::builder().dir(&cut).fail().log.contains("unexpected end of file"));
-        assert!(!Contents::of(&serve(&salvaged(&cut))).is_empty());
+        assert!(!Contents::of(&serve(salvaged(&cut))).is_empty());
     }
 }
