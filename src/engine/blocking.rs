@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::clients::{Client, Excess, Unblock, Waiter, Waiting};
 use super::data::Wait;
 use super::table::{Args, CommandResult, Error, Flags, Registered};
-use super::{Context, Executor, Suspension};
+use super::{Context, Executor, Session, Suspension};
 use crate::codec::resp::Reply;
 use crate::store::keyspace::{Interested, ShardSet};
 
@@ -63,6 +63,8 @@ impl Context<'_> {
         if is_withdrawn {
             let mut reply = Reply::new(waiter.protocol);
             if with_error {
+                self.engine.stats.count_error(Error::UNBLOCKED.text());
+                self.stats().count_late_failure(waiter.command);
                 reply.error(Error::UNBLOCKED.text())
             } else {
                 reply.null_array()
@@ -161,6 +163,12 @@ impl Context<'_> {
 }
 
 impl Executor {
+    /// Counts the error with which the wait of a session's command has ended.
+    pub fn count_late_failure(&self, session: &Session, error: &Error) {
+        self.engine.stats.count_error(error.text());
+        session.last_command.into_iter().for_each(|it| self.stats().count_late_failure(it));
+    }
+
     /// Withdraws a blocked command. False if it was served first, and its reply is on the way.
     pub fn cancel(&mut self, waiter: &Arc<Waiter>) -> bool {
         let is_withdrawn = waiter.withdraw(&mut self.stale_interests);

@@ -120,6 +120,7 @@ impl<'a> Context<'a> {
     pub fn call(&mut self, command: &'static Registered, args: Args, nesting: Nesting) -> bool {
         let (outer, writing) = (std::mem::replace(&mut self.nesting, nesting), self.db.writing);
         self.show_to_monitors(command, args);
+        self.session.traffic.commands += 1;
         let started_us = clock::unix_us();
         let invoked = self.invoke(command, args);
         if invoked.needs_logging {
@@ -257,12 +258,12 @@ impl<'a> Context<'a> {
 
     #[cold]
     fn account_slow(&self, command: &'static Registered, args: Args, duration_us: u64) {
-        if self.nesting == Nesting::Script {
-            return;
-        }
         let monitoring = &self.engine.monitoring;
         let event = if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
-        monitoring.latencies.record(self.config, event, duration_us / 1000);
+        // The script itself is the spike.
+        if self.nesting != Nesting::Script {
+            monitoring.latencies.record(self.config, event, duration_us / 1000);
+        }
         // The command may itself have changed these.
         let config = self.engine.settings.get();
         if !command.flags.contains(Flags::SKIP_SLOWLOG) {

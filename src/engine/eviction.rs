@@ -76,7 +76,7 @@ impl Executor {
 
     /// For a command that takes no memory: it begins eviction, and never waits for it.
     #[inline]
-    pub(super) fn notice_excess(&mut self) {
+    pub fn notice_excess(&mut self) {
         if self.eviction.headway == Headway::Done
             && memory::used_bytes() > self.config.maxmemory as usize
             && self.engine.counted_bytes() > self.config.maxmemory as usize

@@ -196,7 +196,7 @@ impl Executor {
         let step =
             self.run_locked(session, reply, Call { command, request, unit, args, raw }, host)?;
         if !matches!(step, Step::Later) {
-            session.traffic.commands += 1;
+            session.traffic.commands += u64::from(matches!(step, Step::Done));
             let reply_bytes = reply.bytes.len().saturating_sub(reply_start);
             // A threshold of -1 becomes one that nothing reaches.
             if request_bytes >= self.config.commandlog_request_larger_than as usize

@@ -5,6 +5,7 @@ use super::clients::{Client, Waiter};
 use super::table::{Args, CommandResult, Error, Registered};
 use super::{Engine, Nesting, Session};
 use crate::base::clock;
+use crate::codec::resp::Protocol;
 
 impl Engine {
     /// Refuses, and records in the ACL log, a command that the session's user may not run.
@@ -20,6 +21,7 @@ impl Engine {
             return Ok(());
         };
         let Err(denial) = user.rules().check(command, args) else { return Ok(()) };
+        show_current_state(session);
         self.deny(
             &session.client,
             user,
@@ -48,6 +50,7 @@ impl Engine {
         // Hashed first, so that the time taken does not tell whether the user exists.
         let hash = hash_password(password);
         let Some(user) = self.acl.user(name).filter(|user| user.rules().admits(&hash)) else {
+            show_current_state(session);
             let refusal = Refusal::new("auth", context_of(session, nesting), b"AUTH", name);
             self.record_denial(&session.client, refusal);
             return Err(Error::fixed(
@@ -94,6 +97,14 @@ impl Engine {
         let client_info = client.describe(clock::unix_ms());
         self.acl.denials.record(refusal, client_info, self.settings.get().acllog_max_len);
     }
+}
+
+/// The log describes the client, whose status is still that of before its pipeline.
+#[cold]
+fn show_current_state(session: &Session) {
+    let protocol =
+        if session.client.listening().takes_pushes { Protocol::Resp3 } else { Protocol::Resp2 };
+    drop(session.publish(protocol, clock::unix_ms()));
 }
 
 fn context_of(session: &Session, nesting: Nesting) -> &'static str {

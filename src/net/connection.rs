@@ -182,6 +182,7 @@ impl Connection {
     }
 
     fn resume(&mut self, answer_start: usize) {
+        self.session.traffic.commands += 1;
         self.suspension = None;
         if self.session.wait_is_muted {
             self.output.reply.bytes.truncate(answer_start);
@@ -228,6 +229,10 @@ impl Connection {
             }
             (Some(Suspension::Blocked { .. } | Suspension::Polled { .. }), Some(error)) => {
                 reply.error(error.text());
+                // A connection that is being released hears nothing more.
+                if !(self.broken || self.ended) {
+                    executor.count_late_failure(&self.session, &error);
+                }
             }
             (Some(Suspension::Blocked { .. }), None) => reply.null_array(),
             (Some(Suspension::Polled { condition, .. }), None) => _ = condition(reply, true),

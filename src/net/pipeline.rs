@@ -194,6 +194,11 @@ impl Connection {
         host: &mut dyn Host,
     ) -> Result<(), Pause> {
         self.obstacle().map_or(Ok(()), Err)?;
+        if self.session.tracking.is_some() && executor.config.maxmemory != 0 {
+            // As in Redis, a client hears of what is evicted for its command before the reply.
+            executor.notice_excess();
+            self.take_invalidations();
+        }
         let reply_start = self.output.reply.bytes.len();
         match executor.execute(&mut self.session, &mut self.output.reply, request, args, raw, host)
         {

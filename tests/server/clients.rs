@@ -166,6 +166,7 @@ fn a_blocked_command_is_checked_again_when_it_resumes() {
         [["jobs", "2", "0"], ["other", "1", "1"]]
     );
     assert_eq!(admin.info_int("acl_access_denied_key"), 3);
+    assert!(log.items()[1].field("client-info").text().contains(" cmd=get user=worker "));
 }
 
 #[test]

@@ -120,3 +120,24 @@ fn a_background_save_can_be_cancelled_and_a_safe_shutdown_stops() {
     client.send("SHUTDOWN SAFE");
     assert!(server.wait_exit().success());
 }
+
+#[test]
+fn a_monitor_sees_the_end_of_a_transaction_that_does_not_run() {
+    let server = Server::start(&[]);
+    let mut monitor = server.client();
+    monitor.ok("MONITOR");
+    server.client().run_all(["MULTI", "NONSENSE", "EXEC", "WATCH a", "INCR a", "MULTI", "EXEC"]);
+    for command in ["MULTI", "EXEC", "WATCH", "INCR", "MULTI", "EXEC"] {
+        assert!(monitor.read().text().contains(command), "{command}");
+    }
+}
+
+#[test]
+fn the_slow_log_has_a_scripts_commands_and_no_user_names() {
+    let server = Server::start(&["--slowlog-log-slower-than", "0"]);
+    let mut client = server.client();
+    client.run_all(["ACL GETUSER someone", "EVAL redis.call('PING') 0"]);
+    let log = client.run("SLOWLOG GET");
+    assert_eq!(log.items()[1].items()[3].texts(), ["PING"]);
+    assert_eq!(log.items()[2].items()[3].texts(), ["ACL", "GETUSER", "(redacted)"]);
+}

@@ -145,6 +145,25 @@ fn protocol(cx: &mut Context, kind: &[u8]) -> CommandResult {
         b"true" => reply.boolean(true),
         b"false" => reply.boolean(false),
         b"verbatim" => reply.verbatim(b"txt", "This is a verbatim\nstring"),
+        b"attrib" => {
+            if reply.is_resp3() {
+                reply.raw(b"|1\r\n");
+                reply.bulk("key-popularity");
+                reply.array(2);
+                reply.bulk("key:123");
+                reply.count(90);
+            }
+            reply.bulk("Some real reply following the attribute");
+        }
+        b"push" if !reply.is_resp3() => {
+            return Err(Error::new("RESP2 is not supported by this command"));
+        }
+        b"push" => {
+            reply.bulk("Some real reply following the push reply");
+            reply.push(2);
+            reply.bulk("server-cpu-usage");
+            reply.count(42);
+        }
         b"array" => {
             reply.array(3);
             count_to_three(reply);
@@ -162,7 +181,7 @@ fn protocol(cx: &mut Context, kind: &[u8]) -> CommandResult {
         }
         _ => {
             return Err(Error::new(
-                "Wrong protocol type name. Please use one of the following: string|integer|double|bignum|null|array|set|map|verbatim|true|false",
+                "Wrong protocol type name. Please use one of the following: string|integer|double|bignum|null|array|set|map|attrib|push|verbatim|true|false",
             ));
         }
     }

@@ -18,10 +18,10 @@ pub const COMMANDS: &[Command] = &[
 
 const SUBCOMMANDS: &[Command] = &[
     Command::new("acl|cat", -2, cat, ANYONE, &[]),
-    Command::new("acl|deluser", -3, deluser, ADMIN, &[]),
+    Command::new("acl|deluser", -3, deluser, ADMIN, &[]).secrets(|_, at| at >= 2),
     Command::new("acl|dryrun", -4, dryrun, ADMIN, &[]),
     Command::new("acl|genpass", -2, genpass, ANYONE, &[]),
-    Command::new("acl|getuser", 3, getuser, ADMIN, &[]),
+    Command::new("acl|getuser", 3, getuser, ADMIN, &[]).secrets(|_, at| at >= 2),
     Command::new("acl|help", 2, show_help, &[F::LOADING, F::STALE], &[]),
     Command::new("acl|list", 2, list, ADMIN, &[]),
     Command::new("acl|load", 2, load, ADMIN, &[]),

@@ -38,6 +38,9 @@ fn exec(cx: &mut Context, args: Args) -> CommandResult {
     let exec = cx.session.last_command;
     let is_broken = watched_key_changed(cx);
     cx.session.unwatch();
+    if transaction.failed || is_broken {
+        exec.into_iter().for_each(|exec| cx.show_to_monitors(exec, args));
+    }
     if transaction.failed {
         return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
     } else if is_broken {

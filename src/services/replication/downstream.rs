@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -59,6 +59,8 @@ pub struct Downstream {
     /// Snapshot bytes that wait in memory for its socket.
     pub spooled_bytes: AtomicU64,
     ack: Mutex<Option<Ack>>,
+    /// It came with SYNC and has been sent its snapshot, which it will never acknowledge.
+    is_silent: AtomicBool,
     over_soft_limit_since: Mutex<Option<Instant>>,
 }
 
@@ -77,6 +79,10 @@ impl Downstream {
     /// `None` until it has loaded its snapshot.
     pub fn ack(&self) -> Option<Ack> {
         *self.ack.lock()
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.ack().is_none() && !self.is_silent.load(SeqCst)
     }
 
     pub fn host(&self) -> String {
@@ -149,6 +155,7 @@ impl Replication {
                 offset,
                 spooled_bytes,
                 ack,
+                is_silent: AtomicBool::new(false),
                 over_soft_limit_since,
             });
             crate::base::threads::spawn("replica-link", move || {
@@ -204,6 +211,7 @@ fn serve(
             drop(state);
             log::info!("Starting a full resynchronization of replica {}", replica.name());
             super::full_sync::send(replication, replica, &mut wire, acknowledges)?;
+            replica.is_silent.store(!acknowledges, SeqCst);
             log::info!("The snapshot for replica {} is sent", replica.name());
             // A replica finds the end mark by its being last, so nothing may follow until it says so.
             may_stream = !replica.hello.takes_eof_mark;

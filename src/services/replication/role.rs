@@ -81,7 +81,7 @@ fn switch_role(
     state
         .replicas
         .iter()
-        .filter(|replica| replica.ack().is_none())
+        .filter(|replica| replica.is_syncing())
         .for_each(|replica| replica.drop_link());
     replication.has_stream.store(true, SeqCst);
     if let Some(primary) = primary {

@@ -121,6 +121,7 @@ fn becoming_a_replica_ends_waits_and_their_connections() {
         assert!(client.read().error().contains("instance state changed"));
         assert!(client.is_closed());
     }
+    assert_eq!(server.client().info("errorstat_UNBLOCKED"), "count=3");
 }
 
 #[test]
