@@ -61,7 +61,7 @@ fn debians_file_starts_us_and_after_a_rewrite_starts_redis() {
     let file = ConfigFile::new(&std::fs::read_to_string("/etc/redis/redis.conf").unwrap());
     let args = ["--daemonize", "no", "--pidfile", "server.pid", "--logfile", "", "--threads", "0"];
     let mut server =
-        file.server().args(&args).args(&["--pin-threads", "yes", "--io-backend", "auto"]).start();
+        file.server().args(&args).args(&["--pin-threads", "auto", "--io-backend", "auto"]).start();
     server.client().ok("CONFIG SET maxmemory 1gb hz 20 requirepass secret");
     server.client().run_all([
         "AUTH secret",
