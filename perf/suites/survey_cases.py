@@ -31,6 +31,9 @@ class Case:
 #: Beside the HELP subcommands.
 LEFT_OUT = {
     "flushall": "is FLUSHDB for every database, and would take the fixtures",
+    "delifeq": "is not in Redis 8.2",
+    "msetex": "is not in Redis 8.2",
+    "restore-asking": "is RESTORE",
     "pfselftest": "runs a different test in each server",
 }
 

@@ -125,7 +125,12 @@ impl Executor {
             self.notice_excess();
             return Ok(true);
         }
-        let space = self.space_for(bytes);
+        let mut space = self.space_for(bytes);
+        if space == Space::Enough
+            && self.is_awaiting_host_memory(bytes + session.long_value_bytes())
+        {
+            space = Space::Awaited;
+        }
         session.lacks_memory = space == Space::Lacking;
         if session.lacks_memory && flags.contains(Flags::DENYOOM) {
             return Err(Error::OUT_OF_MEMORY);

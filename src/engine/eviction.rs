@@ -97,6 +97,27 @@ impl Executor {
         self.make_space(limit, ahead_bytes)
     }
 
+    /// Under a cgroup's limit, also makes room for what `maxmemory` does not count: the buffers
+    /// there are, and the copies of a write of `bytes` that the log and the replicas will take.
+    #[inline]
+    pub(super) fn is_awaiting_host_memory(&mut self, bytes: usize) -> bool {
+        const COPIES: usize = 3;
+        let (limit, host_bytes) =
+            (self.config.maxmemory as usize, crate::host::memory_limit_bytes());
+        let copied_bytes = if self.engine.journal.is_recording() { COPIES * bytes } else { 0 };
+        // The rest is for slack, sockets and the replies that come meanwhile.
+        let used_bytes_max = limit + host_bytes.saturating_sub(limit) / 5 * 2;
+        let excess_bytes = (memory::used_bytes() + copied_bytes).saturating_sub(used_bytes_max);
+        if excess_bytes == 0
+            || host_bytes <= limit
+            || self.engine.memory_limit(&self.config).is_none()
+        {
+            return false;
+        }
+        let target_bytes = self.engine.counted_bytes().saturating_sub(excess_bytes).max(limit / 2);
+        matches!(self.evict_down_to(target_bytes), Headway::Going | Headway::Blocked)
+    }
+
     /// `ahead_bytes` have to be free under the limit, since the margin does not cover them.
     fn make_space(&mut self, limit: usize, ahead_bytes: usize) -> Space {
         if self.engine.standing.is_loading() {

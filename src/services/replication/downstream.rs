@@ -12,13 +12,18 @@ use super::Replication;
 use super::wire::{PATIENCE, Wire};
 use crate::base::clock;
 use crate::base::doorbell::Doorbell;
+use crate::base::memory;
 use crate::base::number::parse_i64;
 use crate::codec::resp::{Limits, Parsed, RequestParser};
 use crate::config::Config;
 use crate::engine::Session;
 use crate::engine::clients::{Address, Client, Role};
 use crate::engine::table::args::Options;
+use crate::host;
 use crate::host::Stream;
+
+/// However short the host is of memory, a replica may be this far behind.
+const LAG_BYTES_ALLOWED: u64 = 16 << 20;
 
 /// What a replica has said of itself with REPLCONF.
 #[derive(Clone, Default)]
@@ -112,8 +117,9 @@ impl Downstream {
         let mut since = self.over_soft_limit_since.lock();
         *since = exceeds(limit.soft_bytes).then(|| since.unwrap_or_else(Instant::now));
         // Whatever its limit, a replica is not worth the server's being killed.
-        let is_fatal = end.saturating_sub(self.offset()) > config.repl_backlog_size.max(16 << 20)
-            && crate::base::memory::used_bytes() > crate::host::memory_limit_bytes() / 5 * 4;
+        let left_bytes = host::memory_limit_bytes().saturating_sub(memory::used_bytes()) as u64;
+        let is_fatal = end.saturating_sub(self.offset())
+            > config.repl_backlog_size.max(LAG_BYTES_ALLOWED).max(left_bytes / 2);
         let is_over = is_fatal
             || exceeds(limit.hard_bytes)
             || since.is_some_and(|since| since.elapsed().as_secs() > limit.soft_seconds);
