@@ -1,8 +1,6 @@
 //! Growing and emptying byte buffers without holding their contents twice.
 
-use rustix::mm::{Advice, madvise};
-
-use super::memory::Overhead;
+use super::memory::{Overhead, discard_pages};
 
 /// A buffer up to this size is not worth declaring while it grows.
 pub const SMALL_BYTES: usize = 64 << 10;
@@ -54,7 +52,8 @@ pub fn consume(bytes: &mut [u8], mut take: impl FnMut(&[u8])) {
     }
     for slice in bytes.chunks_mut(SLICE_BYTES) {
         take(slice);
-        discard_pages(slice);
+        // SAFETY: the slice is borrowed exclusively, and has been shown.
+        unsafe { discard_pages(slice.as_mut_ptr(), slice.len()) };
     }
 }
 
@@ -63,15 +62,6 @@ pub fn cut_back(buffer: &mut Vec<u8>, len: usize) {
     consume(buffer.get_mut(len..).unwrap_or_default(), |_| {});
     buffer.truncate(len);
     buffer.shrink_to_fit();
-}
-
-/// Returns the whole pages among `bytes` to the kernel. They then read as zeros.
-fn discard_pages(bytes: &mut [u8]) {
-    let page_bytes = rustix::param::page_size();
-    let pages = bytes.get_mut(bytes.as_ptr().align_offset(page_bytes)..).unwrap_or_default();
-    let len = pages.len() - pages.len() % page_bytes;
-    // SAFETY: the pages lie in `bytes`, which is borrowed exclusively, and this only zeroes them.
-    let _ = unsafe { madvise(pages.as_mut_ptr().cast(), len, Advice::LinuxDontNeed) };
 }
 
 #[cfg(test)]

@@ -2,14 +2,19 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use mimalloc::MiMalloc;
+use rustix::mm::{Advice, madvise};
 
 /// A thread adds its balance to the shared total only past this, to keep that cache line quiet.
 const BALANCE_BYTES_MAX: isize = 16 * 1024;
 
+/// While memory is short, a block of this size goes back to the kernel as it is freed.
+const LARGE_BLOCK_BYTES: usize = 4 << 20;
+
+static IS_SHORT: AtomicBool = AtomicBool::new(false);
 static USED_BYTES: CachePadded<AtomicIsize> = CachePadded::new(AtomicIsize::new(0));
 static PEAK_BYTES: AtomicIsize = AtomicIsize::new(0);
 static TAKEN_BYTES: AtomicUsize = AtomicUsize::new(0);
@@ -134,6 +139,22 @@ pub fn tune() {
     }
 }
 
+pub fn set_short(is_short: bool) {
+    IS_SHORT.store(is_short, Relaxed);
+}
+
+/// Returns the whole pages among `len` bytes to the kernel. They then read as zeros.
+///
+/// # Safety
+/// The caller owns those bytes, and needs them no more.
+pub unsafe fn discard_pages(start: *mut u8, len: usize) {
+    let page_bytes = rustix::param::page_size();
+    let skipped = start.align_offset(page_bytes).min(len);
+    let len = (len - skipped) / page_bytes * page_bytes;
+    // SAFETY: the pages lie among those bytes, and this only zeroes them.
+    let _ = unsafe { madvise(start.add(skipped).cast(), len, Advice::LinuxDontNeed) };
+}
+
 /// Lets go of this thread's pages that other threads have emptied.
 pub fn collect() {
     // SAFETY: mimalloc allows a collection from any thread at any time.
@@ -185,8 +206,13 @@ unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(-(block_bytes(layout.size()) as isize));
-        // SAFETY: the caller's contract.
-        unsafe { MiMalloc.dealloc(block, layout) }
+        // SAFETY: the caller's contract, by which the block is ours until it is freed.
+        unsafe {
+            if layout.size() >= LARGE_BLOCK_BYTES && IS_SHORT.load(Relaxed) {
+                discard_pages(block, layout.size());
+            }
+            MiMalloc.dealloc(block, layout)
+        }
     }
 
     #[inline]

@@ -74,6 +74,7 @@ impl Slack {
 
     pub fn tick(&mut self, engine: &Engine, config: &Config, now: Instant) {
         let (used, slack) = (memory::used_bytes(), memory::slack_bytes());
+        memory::set_short(config.maxmemory != 0 && used + slack > config.maxmemory as usize);
         let is_pressed = is_pressed(config, slack, 8);
         self.tick_left = if is_pressed { TICK_SHARE_AT_LIMIT } else { TICK_SHARE };
         if slack < 2 * MB + used / 32 {

@@ -28,6 +28,8 @@ const EXPIRY_ROOM_BYTES_MIN: usize = 1024;
 /// Detaching costs a cache miss, so it has to save this much, which shorter values cannot.
 const DETACHING_GAIN_BYTES_MIN: usize = 48;
 const DETACHED_BYTES_MIN: usize = 256;
+/// A value this long is detached in any case, so that RENAME does not copy it.
+const ALWAYS_DETACHED_BYTES_MIN: usize = 8192;
 
 const HEADER_BYTES: usize = 8;
 const VALUE_LEN_BITS: u32 = 17;
@@ -142,10 +144,17 @@ impl Header {
     fn fitted(self) -> Header {
         let whole = Header { meta: self.meta & !IS_DETACHED, ..self };
         let parted = Header { meta: self.meta | IS_DETACHED, ..self };
-        let is_worthwhile = self.value_len as usize >= DETACHED_BYTES_MIN
-            && parted.heap_bytes() + DETACHING_GAIN_BYTES_MIN <= whole.heap_bytes();
+        let len = self.value_len as usize;
+        let saves = || parted.heap_bytes() + DETACHING_GAIN_BYTES_MIN <= whole.heap_bytes();
+        let is_worthwhile =
+            len >= DETACHED_BYTES_MIN && (len >= ALWAYS_DETACHED_BYTES_MIN || saves());
         if is_worthwhile { parted } else { whole }
     }
+}
+
+#[inline]
+fn key_len(key: &[u8]) -> u32 {
+    key.len().try_into().expect("the protocol and the loader bound key lengths")
 }
 
 #[inline]
@@ -158,8 +167,10 @@ fn whole_block(bytes: usize) -> Layout {
 #[inline]
 unsafe fn allocate(layout: Layout) -> NonNull<u8> {
     // SAFETY: the caller's contract.
-    NonNull::new(unsafe { alloc::alloc(layout) })
-        .unwrap_or_else(|| alloc::handle_alloc_error(layout))
+    let block = NonNull::new(unsafe { alloc::alloc(layout) });
+    let block = block.unwrap_or_else(|| alloc::handle_alloc_error(layout));
+    assert!(block.addr().get() & !ADDRESS == 0, "the allocator returned a wide address");
+    block
 }
 
 /// Invariant: the address is a live allocation of `header.layout()` that this entry alone owns,
@@ -239,14 +250,13 @@ impl Entry {
         };
         let header = Header {
             meta: (meta & !(HAS_EXPIRY | HAS_EXPIRY_ROOM)) | expiry_flags,
-            key_len: key.len().try_into().expect("the protocol and the loader bound key lengths"),
+            key_len: key_len(key),
             value_len: value_len as u32,
         }
         .fitted();
         // SAFETY: the layout is not empty, and each write stays inside the part it gives that field.
         unsafe {
             let base = allocate(header.layout());
-            assert!(base.addr().get() & !ADDRESS == 0, "the allocator returned a wide address");
             header.write(base.as_ptr());
             if let Some(expiry_ms) = expiry_ms {
                 base.add(HEADER_BYTES).cast().write_unaligned(expiry_ms);
@@ -283,8 +293,8 @@ impl Entry {
     fn value_address(&self) -> *mut u8 {
         let header = self.header();
         let place = self.at(header.value_offset());
-        // SAFETY: IS_DETACHED means that an address stands there.
         if header.is_detached() {
+            // SAFETY: IS_DETACHED means that an address stands there.
             unsafe { place.cast::<*mut u8>().read_unaligned() }
         } else {
             place
@@ -414,8 +424,24 @@ impl Entry {
 
     /// The same value and expiry time under another key.
     pub fn with_key(mut self, key: &[u8]) -> Self {
-        // SAFETY: the value keeps its length.
-        unsafe { self.rebuild(Some(key), self.expiry_ms(), self.header().value_len as usize) };
+        let old = self.header();
+        if (old.value_len as usize) < ALWAYS_DETACHED_BYTES_MIN {
+            // SAFETY: the value keeps its length.
+            unsafe { self.rebuild(Some(key), self.expiry_ms(), old.value_len as usize) };
+            return self;
+        }
+        let new = Header { key_len: key_len(key), ..old };
+        // SAFETY: the new block has every part that the old one had, and takes over the detached
+        // value. The old one is freed alone.
+        unsafe {
+            let base = allocate(new.layout());
+            ptr::copy_nonoverlapping(self.at(0), base.as_ptr(), old.expiry_end());
+            new.write(base.as_ptr());
+            ptr::copy_nonoverlapping(key.as_ptr(), base.add(new.key_offset()).as_ptr(), key.len());
+            base.add(new.value_offset()).cast().write_unaligned(self.value_address());
+            alloc::dealloc(self.at(0), old.layout());
+            self.0 = base.map_addr(|address| address | (self.0.addr().get() & !ADDRESS));
+        }
         self
     }
 
@@ -565,9 +591,14 @@ mod tests {
 
     #[test]
     fn the_value_and_marks_survive_every_reshaping() {
-        for value in
-            [vec![], vec![1; 100], vec![3; 512], vec![4; 4096], vec![2; FLAT_BYTES_MAX + 1]]
-        {
+        for value in [
+            vec![],
+            vec![1; 100],
+            vec![3; 512],
+            vec![4; 4096],
+            vec![5; 9000],
+            vec![2; FLAT_BYTES_MAX + 1],
+        ] {
             let mut entry = Entry::text(b"odd", &value, None);
             entry.set_marks(0xfedc, true);
             entry.set_usage(0xab_cdef);
