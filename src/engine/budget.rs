@@ -10,7 +10,7 @@ const MARGIN_BYTES_MIN: usize = 32 << 20;
 /// What has begun to write is stopped halfway only this far past the limit, or at twice the limit.
 const LAST_MARGIN_BYTES_MIN: usize = 160 << 20;
 /// However short memory is, it may take this much.
-const LAST_ROOM_BYTES_MIN: usize = 4 << 20;
+const LAST_ROOM_BYTES_MIN: usize = MARGIN_BYTES_MIN;
 /// About what an empty server counts.
 const EMPTY_BYTES: usize = 4 << 20;
 

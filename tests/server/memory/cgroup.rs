@@ -11,7 +11,7 @@ use fastrand::Rng;
 use super::*;
 use crate::support::encode;
 
-const MAXMEMORY: i64 = 300 * MB;
+const MAXMEMORY: i64 = 400 * MB;
 
 struct Cgroup(PathBuf);
 
