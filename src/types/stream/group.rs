@@ -140,13 +140,14 @@ impl Group {
         }
     }
 
-    /// Moves the group on to `id`, the next entry after its last delivered one.
-    pub fn advance(&mut self, id: StreamId, entries: &Entries) {
+    /// Moves the group on to `id`, the next entry after its last delivered one. The caller gives
+    /// the stream's first ID, so that a long read decodes it only once.
+    pub fn advance(&mut self, id: StreamId, entries: &Entries, first_id: StreamId) {
         let last_id = self.last_delivered_id;
         // Otherwise entries may have gone that the group never had.
-        let is_in_step = || last_id >= entries.first_id() && !entries.has_gap_from(last_id);
+        let is_in_step = last_id >= first_id && !entries.has_gap_from(last_id);
         match self.entries_read {
-            Some(read) if is_in_step() => self.entries_read = read.checked_add(1),
+            Some(read) if is_in_step => self.entries_read = read.checked_add(1),
             _ if entries.history.entries_added == 0 => {}
             _ => self.entries_read = entries.added_through(id).filter(|&read| read >= 0),
         }

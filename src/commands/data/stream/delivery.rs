@@ -124,8 +124,9 @@ impl Turn<'_> {
     /// Replies with entries that the group has not had yet.
     pub fn deliver_new(&mut self, count: usize, needs_ack: bool) {
         let (entries, header, mut len) = (self.entries, self.reply.defer(), 0);
+        let first_id = entries.first_id();
         for entry in entries.after(self.group.last_delivered_id).take(count) {
-            self.group.advance(entry.id, entries);
+            self.group.advance(entry.id, entries, first_id);
             if needs_ack {
                 self.assign(entry.id, Delivery { time_ms: self.now_ms, count: 1 });
             }
