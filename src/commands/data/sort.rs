@@ -218,7 +218,7 @@ fn select(cx: &mut DataContext, key: &[u8], request: &mut Request) -> Result<Vec
     }
     let Some(by) = request.by else { return Ok(request.take_window(source)) };
     let elements = copy_elements(source, 0..source.len());
-    request.sort_by(&mut cx.db, by, &elements)
+    request.sort_by(cx.db, by, &elements)
 }
 
 const ELEMENTS_PER_LOGGED_COMMAND: usize = 1024;
@@ -229,7 +229,7 @@ fn sort(cx: &mut DataContext, args: Args, may_store: bool) -> CommandResult {
     let len = elements.len() * request.gets.len();
     let cells =
         elements.iter().flat_map(|element| request.gets.iter().map(move |get| (get, element)));
-    let results = cells.map(|(get, element)| get.follow(&mut cx.db, element));
+    let results = cells.map(|(get, element)| get.follow(cx.db, element));
     let Some(destination) = request.destination else {
         cx.reply.array(len);
         results.for_each(|result| cx.reply.optional_bulk(result));

@@ -38,7 +38,7 @@ fn open<'a>(db: &'a mut View, key: &[u8]) -> Result<Option<Sketch<'a>>, Error> {
 fn pfadd(cx: &mut DataContext, args: Args) -> CommandResult {
     let key = args[1];
     let observations = args[2..].iter().map(|element| estimate::observe(element));
-    let is_dense = open(&mut cx.db, key)?.is_some_and(|sketch| sketch.is_dense());
+    let is_dense = open(cx.db, key)?.is_some_and(|sketch| sketch.is_dense());
     let changes = if is_dense && let Some(bytes) = cx.db.flat_text_mut(key) {
         let raised = observations.filter(|&(at, value)| dense::raise(bytes, at, value)).count();
         if raised > 0 {
@@ -72,7 +72,7 @@ fn rewrite(
     key: &[u8],
     change: impl FnOnce(&mut Sketch, usize) -> Result<usize, Corrupt>,
 ) -> Result<usize, Error> {
-    let existing = open(&mut cx.db, key)?;
+    let existing = open(cx.db, key)?;
     let created = usize::from(existing.is_none());
     let mut sketch = existing.unwrap_or_default();
     let changes = created + change(&mut sketch, cx.config.hll_sparse_max_bytes)?;
@@ -101,7 +101,7 @@ fn pfcount(cx: &mut DataContext, args: Args) -> CommandResult {
         [key] => count_and_cache(cx, key)?,
         _ => {
             let mut registers = [0; REGISTERS];
-            unite(&mut cx.db, &args[1..], &mut registers)?;
+            unite(cx.db, &args[1..], &mut registers)?;
             sketch::count_registers(&registers)
         }
     };
@@ -110,7 +110,7 @@ fn pfcount(cx: &mut DataContext, args: Args) -> CommandResult {
 }
 
 fn count_and_cache(cx: &mut DataContext, key: &[u8]) -> Result<u64, Error> {
-    let Some(sketch) = open(&mut cx.db, key)? else { return Ok(0) };
+    let Some(sketch) = open(cx.db, key)? else { return Ok(0) };
     if let Some(count) = sketch.cached_count() {
         return Ok(count);
     }
@@ -129,7 +129,7 @@ fn count_and_cache(cx: &mut DataContext, key: &[u8]) -> Result<u64, Error> {
 
 fn pfmerge(cx: &mut DataContext, args: Args) -> CommandResult {
     let mut registers = [0; REGISTERS];
-    let any_dense = unite(&mut cx.db, &args[1..], &mut registers)?;
+    let any_dense = unite(cx.db, &args[1..], &mut registers)?;
     rewrite(cx, args[1], |sketch, sparse_bytes_max| {
         if any_dense {
             // The target is one of the sources, so none of its registers falls.
@@ -146,8 +146,7 @@ fn pfmerge(cx: &mut DataContext, args: Args) -> CommandResult {
 
 fn pfdebug(cx: &mut DataContext, args: Args) -> CommandResult {
     let (action, key) = (args[1], args[2]);
-    let mut sketch =
-        open(&mut cx.db, key)?.ok_or(Error::new("The specified key does not exist"))?;
+    let mut sketch = open(cx.db, key)?.ok_or(Error::new("The specified key does not exist"))?;
     let was_sparse = !sketch.is_dense();
     if is(action, "encoding") {
         cx.reply.status(if was_sparse { "sparse" } else { "dense" });

@@ -92,7 +92,7 @@ fn member<'a>(args: Args<'a>) -> Member<'a> {
 }
 
 pub fn xclaim(cx: &mut DataContext, args: Args) -> CommandResult {
-    find_group(&mut cx.db, args[1], args[2])?;
+    find_group(cx.db, args[1], args[2])?;
     let mut claim = Claim::new(args[4], "XCLAIM")?;
     let ids: Ids = args[5..].iter().map_while(|arg| ids::exact(arg).ok()).collect();
     claim.parse_options(cx, Options(&args[5 + ids.len()..]))?;

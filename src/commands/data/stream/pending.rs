@@ -64,7 +64,7 @@ impl<'a> Query<'a> {
 pub fn xpending(cx: &mut DataContext, args: Args) -> CommandResult {
     let (key, name, now_ms) = (args[1], args[2], cx.db.now_ms);
     let query = (args.len() > 3).then(|| Query::parse(&args[3..])).transpose()?;
-    let group = find_group(&mut cx.db, key, name)?;
+    let group = find_group(cx.db, key, name)?;
     match query {
         None => summarize(cx.reply, group),
         Some(query @ Query { consumer: Some(name), .. }) => {

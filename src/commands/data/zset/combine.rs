@@ -189,14 +189,14 @@ impl<'a> Combination<'a> {
 }
 
 pub fn combine(cx: &mut DataContext, args: Args, operation: Operation) -> CommandResult {
-    let combination = Combination::parse(&mut cx.db, args, operation, Output::Reply)?;
+    let combination = Combination::parse(cx.db, args, operation, Output::Reply)?;
     let entries = combination.entries();
     reply_with_entries(cx.reply, entries.len(), entries.into_iter(), combination.with_scores);
     Ok(())
 }
 
 pub fn combine_and_store(cx: &mut DataContext, args: Args, operation: Operation) -> CommandResult {
-    let entries = Combination::parse(&mut cx.db, args, operation, Output::Store)?.entries();
+    let entries = Combination::parse(cx.db, args, operation, Output::Store)?.entries();
     let result = entries.into_iter().collect();
     let event = match operation {
         Operation::Union => "zunionstore",
@@ -208,7 +208,7 @@ pub fn combine_and_store(cx: &mut DataContext, args: Args, operation: Operation)
 }
 
 pub fn zintercard(cx: &mut DataContext, args: Args) -> CommandResult {
-    let combination = Combination::parse(&mut cx.db, args, Operation::Intersection, Output::Count)?;
+    let combination = Combination::parse(cx.db, args, Operation::Intersection, Output::Count)?;
     cx.reply.count(combination.intersection().take(combination.limit).count());
     Ok(())
 }
