@@ -140,3 +140,12 @@ impl LibrarySet {
         true
     }
 }
+
+/// Whether a library loads only because of Valkey's `server` table, going by a trial without it.
+pub fn needs_server_table(source: &[u8]) -> bool {
+    let Ok((_, code)) = parse_library(source) else { return false };
+    let (mut vm, limits) =
+        (new_interpreter(Dialect::Function), Limits::Enforced { memory_bytes_max: 1 << 30 });
+    run_library(&mut vm, code, limits).is_ok()
+        && run_library(&mut vm, &[b"local server;", code].concat(), limits).is_err()
+}

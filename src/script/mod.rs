@@ -33,7 +33,7 @@ pub use dialect::Dialect;
 pub use digest::parse_digest;
 pub use flags::{ScriptFlags, parse_script};
 pub use invoke::Invocation;
-pub use library_set::{Library, LibrarySet, Policy};
+pub use library_set::{Library, LibrarySet, Policy, needs_server_table};
 pub use registration::Limits;
 pub use vm::{Caller, Host, Vm};
 

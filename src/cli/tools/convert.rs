@@ -192,13 +192,25 @@ impl Conversion {
 
     /// Redis has no `server` table, and refuses a whole file for one library that fails.
     fn add_function(&mut self, code: &[u8]) {
-        let call = b"server.register_function";
-        if self.target == Target::Valkey9 || memchr::memmem::find(code, call).is_none() {
-            return self.encoder.function(&mut self.pending, code);
-        }
         let header = printable_key(code.split(|&byte| byte == b'\n').next().unwrap_or_default());
-        self.losses
-            .extend([format!("the library \"{header}\", which uses Valkey's `server` table")]);
+        let is_for_redis = self.target != Target::Valkey9;
+        if is_for_redis && crate::script::needs_server_table(code) {
+            return self
+                .losses
+                .extend([format!("the library \"{header}\", which uses Valkey's `server` table")]);
+        }
+        // What its functions do when they are called cannot be tried.
+        let mut words = code.split(|&byte| !byte.is_ascii_alphanumeric() && byte != b'_');
+        let is_valkeys = |word: &[u8]| {
+            matches!(word, b"server" | b"SERVER_NAME") || word.starts_with(b"VALKEY_VERSION")
+        };
+        if is_for_redis && words.any(is_valkeys) {
+            self.warnings.extend([format!(
+                "the library \"{header}\" mentions one of Valkey's names, such as `server`. If it uses \
+                 that, Redis will fail to load or to run it"
+            )]);
+        }
+        self.encoder.function(&mut self.pending, code);
     }
 
     fn add_entry(&mut self, mut entry: Entry) {

@@ -13,6 +13,8 @@ use crate::host::METRICS_CONNECTIONS_MAX;
 const REQUEST_BYTES_MAX: usize = 8 * 1024;
 const HEADERS_MAX: usize = 64;
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
+/// A new connection is given this long before it counts as idle.
+const GRACE: Duration = Duration::from_millis(100);
 const RETRY_INTERVAL: Duration = Duration::from_millis(2);
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 const ACCEPT_FAILURE_PAUSE: Duration = Duration::from_millis(50);
@@ -76,20 +78,31 @@ impl Server {
     }
 
     fn wait(&self) {
-        let listeners = self.listeners.iter().map(|listener| PollFd::new(listener, PollFlags::IN));
+        let arrivals = if self.has_room() { PollFlags::IN } else { PollFlags::empty() };
+        let listeners = self.listeners.iter().map(|listener| PollFd::new(listener, arrivals));
         let sockets = self.connections.iter().filter_map(|connection| {
             Some(PollFd::new(&connection.socket, connection.stage.interest()?))
         });
         let mut watched: Vec<_> = listeners.chain(sockets).collect();
         let is_answer_due = watched.len() < self.listeners.len() + self.connections.len();
-        let timeout = if is_answer_due { RETRY_INTERVAL } else { IDLE_INTERVAL };
+        let timeout =
+            if is_answer_due || arrivals.is_empty() { RETRY_INTERVAL } else { IDLE_INTERVAL };
         if poll(&mut watched, Timespec::try_from(timeout).ok().as_ref()).is_err() {
             std::thread::sleep(RETRY_INTERVAL);
         }
     }
 
+    /// Without it, a newcomer waits in the backlog for one of the answers that are under way.
+    fn has_room(&self) -> bool {
+        self.connections.len() < METRICS_CONNECTIONS_MAX
+            || self.connections.iter().any(Connection::is_idle)
+    }
+
     fn accept(&mut self) {
         for listener in &self.listeners {
+            if !self.has_room() {
+                return;
+            }
             match listener.accept().and_then(|(socket, _)| Connection::new(socket)) {
                 Ok(connection) => {
                     // Refusing the newest would let idle connections lock a supervisor's probes out.
@@ -150,7 +163,10 @@ impl Stage {
         let mut request = httparse::Request::new(&mut headers);
         let refusal = match request.parse(bytes) {
             Ok(httparse::Status::Complete(_)) if matches!(request.method?, "GET" | "HEAD") => {
-                let path = request.path?.split('?').next()?.to_owned();
+                let target = request.path?.split('?').next()?;
+                let after_host = |rest: &'_ str| rest.find('/').map_or(0, |at| rest.len() - at);
+                let path_len = target.strip_prefix("http://").map_or(target.len(), after_host);
+                let path = target[target.len() - path_len..].to_owned();
                 let wants_body = request.method? == "GET";
                 return Some(Stage::Answering { path, asked: Instant::now(), wants_body });
             }
@@ -171,7 +187,11 @@ impl Connection {
 
     /// Whether the next move is the peer's.
     fn is_idle(&self) -> bool {
-        matches!(self.stage, Stage::Receiving(_) | Stage::Draining { .. })
+        match self.stage {
+            Stage::Receiving(_) | Stage::Sending { .. } => self.opened.elapsed() > GRACE,
+            Stage::Answering { .. } => false,
+            Stage::Draining { .. } => true,
+        }
     }
 
     /// Goes as far as it can without waiting. Returns whether the connection is still of use.

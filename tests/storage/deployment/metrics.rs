@@ -130,6 +130,18 @@ fn odd_requests_get_their_status() {
 }
 
 #[test]
+fn more_scrapes_at_once_than_there_are_connections_are_all_answered() {
+    let watched = Watched::start(&[]);
+    let ask = |_| {
+        let mut socket = connect(watched.port.number);
+        socket.write_all(b"GET http://localhost/metrics HTTP/1.1\r\n\r\n").unwrap();
+        socket
+    };
+    let scrapes: Vec<_> = (0..40).map(ask).collect();
+    scrapes.into_iter().for_each(|socket| assert_eq!(response(socket).0, 200));
+}
+
+#[test]
 fn idle_connections_are_bounded_and_do_not_keep_probes_out() {
     let watched = Watched::start(&[]);
     let idle: Vec<_> = (0..100).map(|_| connect(watched.port.number)).collect();

@@ -64,6 +64,20 @@ fn a_library_that_only_valkey_compiles_is_a_loss_for_redis() {
 }
 
 #[test]
+fn a_library_is_judged_by_a_trial_and_not_by_its_text() {
+    for (code, status, said) in [
+        ("local s = server s.register_function('f', function() end)", 1, "`server` table"),
+        ("redis.register_function('f', function() end) -- server.register_function", 0, "mentions"),
+    ] {
+        let server = Server::start(&[]);
+        let mut client = server.client();
+        assert_eq!(client.call(&["FUNCTION", "LOAD", &format!("#!lua name=l\n{code}")]), "l");
+        client.ok("SAVE");
+        tool(server.dir(), "convert dump.rdb --for redis-8 -o out.rdb").assert_says(status, said);
+    }
+}
+
+#[test]
 fn field_ttls_are_named_and_given_up_only_on_request() {
     let server = Server::start(&["--databases", "20"]);
     let (mut client, dir) = (server.client(), server.dir());
