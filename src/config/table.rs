@@ -78,7 +78,7 @@ directives! {
     threads: usize = 0, Integer(0, THREADS_MAX as i128), Fixed;
     /// Pin each worker to one CPU: `yes`, `no`, or `auto`: if there is a worker for each allowed CPU, and while nothing else wants it.
     pin_threads: PinThreads = PinThreads::Auto, OneOf, Fixed;
-    /// How long a worker polls around a sync under `appendfsync always`, and (up to 100) for the next of closely following requests. 0 never polls.
+    /// How long a worker polls around a sync under `appendfsync always`, and (up to 200) for the next of closely following requests. 0 never polls.
     busy_poll_usec: u64 = 500, Integer(0, 100_000), Live;
     /// While many clients write, how long a worker may hold writes back to make a larger batch. 0 never does.
     gather_usec: u64 = 300, Integer(0, 2000), Live;

@@ -40,6 +40,7 @@ impl Engine {
 
 impl Executor {
     /// False if the command, of about `bytes`, has to wait, for memory or for a failover.
+    #[inline(always)]
     pub(super) fn admit(
         &mut self,
         session: &mut Session,

@@ -163,7 +163,7 @@ impl<'a> Context<'a> {
     }
 
     /// Runs the unit's own command, and logs and counts it. Returns the request if that is its record.
-    #[inline]
+    #[inline(always)]
     pub(super) fn run<'raw>(
         &mut self,
         command: &'static Registered,
@@ -205,7 +205,7 @@ impl<'a> Context<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn invoke(&mut self, command: &'static Registered, args: Args) -> Invoked {
         let (changes, reply_start) = (self.db.changes, self.reply.bytes.len());
         self.notes.logged = false;
@@ -239,7 +239,7 @@ impl<'a> Context<'a> {
         Invoked { failed, needs_logging: self.db.changes != changes && !self.notes.logged }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn account(
         &self,
         command: &'static Registered,
@@ -273,7 +273,7 @@ impl<'a> Context<'a> {
     }
 
     /// Puts the effects so far in the journal and announces them. Returns their batch, if any.
-    #[inline]
+    #[inline(always)]
     pub fn commit(&mut self, verbatim: Option<&[u8]>) -> Option<u64> {
         let batch = self.db.commit(self.lane, verbatim);
         if self.has_announcements() {
@@ -283,7 +283,7 @@ impl<'a> Context<'a> {
     }
 
     /// Ends the unit. Returns its own batch, if it recorded anything.
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish(&mut self, verbatim: Option<&[u8]>) -> Option<u64> {
         let batch = self.commit(verbatim);
         self.session.gate = self.session.gate.max(self.db.effects.gate);

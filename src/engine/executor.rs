@@ -110,7 +110,7 @@ impl Executor {
 
     /// Runs a request and appends its reply. `raw` is the request as canonical RESP, if at hand.
     /// The caller closes the client if that leaves `reply` with an overflow.
-    #[inline]
+    #[inline(always)]
     pub fn execute(
         &mut self,
         session: &mut Session,
@@ -166,7 +166,7 @@ impl Executor {
         step
     }
 
-    #[inline]
+    #[inline(always)]
     fn dispatch(
         &mut self,
         session: &mut Session,
@@ -209,7 +209,7 @@ impl Executor {
     }
 
     /// Adds a command to the session's transaction, if it has one that takes this command.
-    #[inline]
+    #[inline(always)]
     fn enqueue(
         &self,
         session: &mut Session,
@@ -230,7 +230,7 @@ impl Executor {
     }
 
     /// Locks the unit's shards, and runs and commits it unless it has to wait.
-    #[inline]
+    #[inline(always)]
     fn run_locked(
         &mut self,
         session: &mut Session,

@@ -9,8 +9,8 @@ use super::waits::Waits;
 use crate::engine::Executor;
 use crate::store::journal::Hold;
 
-/// A client on this machine sends its next request well within this time of a reply.
-const REQUEST_POLL_MAX: Duration = Duration::from_micros(100);
+/// A client on this machine sends its next request within this time of a reply, even if both sleep.
+const REQUEST_POLL_MAX: Duration = Duration::from_micros(200);
 
 pub struct Pacing {
     pub gathering: Gathering,

@@ -183,7 +183,7 @@ impl Connection {
     }
 
     /// Runs the request that ends at offset `end` of the input, unless something is in the way.
-    #[inline]
+    #[inline(always)]
     fn run_one(
         &mut self,
         executor: &mut Executor,

@@ -134,7 +134,7 @@ impl Registry {
     }
 
     /// The command or subcommand that will take these arguments, of which there is at least one.
-    #[inline]
+    #[inline(always)]
     pub fn resolve(&self, args: Args) -> Result<&'static Registered, Unresolved> {
         let mut command = self.get(args[0]).ok_or(Unresolved::Command)?;
         if !command.subcommands.is_empty() && args.len() > 1 {

@@ -21,6 +21,8 @@ pub const UNSYNCED_BYTES_MAX: u64 = size(64 << 20, 12_000) as u64;
 /// Someone is waiting for each in turn, and the ring's passes between threads would slow them.
 pub const PLAIN_BYTES_MAX: u64 = size(16 << 10, 300) as u64;
 pub const PLAIN_GAP_MAX: Duration = Duration::from_micros(150);
+/// `always`: the ring passes it on twice, for the write and for the sync.
+pub const PLAIN_SYNCED_GAP_MAX: Duration = Duration::from_micros(500);
 
 /// Write past the page cache where the file system can: every batch under `always`.
 pub const DIRECT_WRITES: bool = true;

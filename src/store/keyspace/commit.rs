@@ -23,7 +23,7 @@ impl View<'_> {
 
     /// Appends the unit's effects, or else `verbatim`, to the journal as one record.
     /// Returns its batch, if there was anything to record.
-    #[inline]
+    #[inline(always)]
     pub fn commit(&mut self, lane: usize, verbatim: Option<&[u8]>) -> Option<u64> {
         let receipt = if let Some(bytes) = verbatim.filter(|_| self.recording) {
             self.effects.wrote = true;
@@ -49,7 +49,7 @@ impl View<'_> {
         Some(receipt.batch)
     }
 
-    #[inline]
+    #[inline(always)]
     fn record(&mut self, lane: usize, fill: impl FnOnce(&mut Record<'_>, &mut Effects)) -> Receipt {
         let after = self.locked.shards().map(|shard| shard.stamp).max().unwrap_or_default();
         let mut record = self.journal.begin(lane, after);

@@ -22,8 +22,12 @@ impl Writer {
         };
         let (tail, queue) = (&mut self.tail, &mut self.queue);
         let bytes = tail.end() - file.written;
-        let is_hurried =
-            bytes <= tuning::PLAIN_BYTES_MAX && started - self.stored_at < tuning::PLAIN_GAP_MAX;
+        let gap_max = if policy == AppendFsync::Always {
+            tuning::PLAIN_SYNCED_GAP_MAX
+        } else {
+            tuning::PLAIN_GAP_MAX
+        };
+        let is_hurried = bytes <= tuning::PLAIN_BYTES_MAX && started - self.stored_at < gap_max;
         if policy == AppendFsync::Always {
             self.aof.control.lock().stats.unsynced_since = self.unsynced_since;
             file.write_durably(tail, queue, is_hurried)?;
