@@ -1,11 +1,13 @@
 //! Growing and emptying byte buffers without holding their contents twice.
 
-use super::memory::{Overhead, discard_pages};
+use super::memory::{Overhead, discard_pages, is_short};
 
 /// A buffer up to this size is not worth declaring while it grows.
 pub const SMALL_BYTES: usize = 64 << 10;
 /// A buffer of this size gives its pages back while it is copied. Smaller ones are better reused.
 const LARGE_BYTES: usize = 2 << 20;
+/// Where no limit is near, faulting those pages in again costs more than it is worth up to here.
+const UNLIMITED_LARGE_BYTES: usize = 32 << 20;
 const SLICE_BYTES: usize = 1 << 20;
 
 /// Makes room for `bytes` more. See [`grow`].
@@ -27,7 +29,8 @@ pub fn grow(buffer: &mut Vec<u8>, bytes: usize, capacity_max: usize, declared: &
         return buffer.reserve_exact(capacity - buffer.len());
     }
     declared.set(buffer.capacity() + capacity);
-    if buffer.len() < LARGE_BYTES {
+    let is_limited = capacity_max != usize::MAX || is_short();
+    if buffer.len() < if is_limited { LARGE_BYTES } else { UNLIMITED_LARGE_BYTES } {
         buffer.reserve_exact(capacity - buffer.len());
     } else {
         let mut old = std::mem::replace(buffer, Vec::with_capacity(capacity));

@@ -139,6 +139,10 @@ pub fn tune() {
     }
 }
 
+pub fn is_short() -> bool {
+    IS_SHORT.load(Relaxed)
+}
+
 pub fn set_short(is_short: bool) {
     IS_SHORT.store(is_short, Relaxed);
 }
